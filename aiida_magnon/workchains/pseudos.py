@@ -13,30 +13,35 @@ from aiida_magnon.formats.functionals import lda_flavour
 from aiida_magnon.formats.upf import read_header
 
 DOJO_FAMILY = "PseudoDojo/0.4/LDA/SR/standard/upf"
-EXAMPLE_FAMILY = "MagnonExamples/1/LDA/SR"
-EXAMPLE_FAMILY_RELATIVISTIC = "MagnonExamples/1/LDA/FR"
+EXAMPLE_FAMILY = "MagnonExamples/2/LDA/SR"
+EXAMPLE_FAMILY_RELATIVISTIC = "MagnonExamples/2/LDA/FR"
 
 _FOLDER = Path(__file__).parents[1] / "pseudos"
 _CUTOFFS = {"Co": 50, "Cr": 50, "Fe": 50, "H": 30, "I": 30, "Mn": 50, "Ni": 50, "O": 50}  # ecutwfc, Ry
 _FOR_EXAMPLES = "valence-only, not validated for transferability, for examples and tests"
+# The ending of each family's file names, and the exceptions. A label keeps its files in every release.
+_EXAMPLES = {
+    EXAMPLE_FAMILY: ("pz-tm", {"I": "pz-spd-tm"}),
+    EXAMPLE_FAMILY_RELATIVISTIC: ("rel-pz-tm", {"H": "pz-tm", "I": "rel-pz-spd-tm"}),
+    "MagnonExamples/1/LDA/SR": ("pz-tm", {}),
+    "MagnonExamples/1/LDA/FR": ("rel-pz-tm", {"H": "pz-tm"}),
+}
 
 
 def install_example_families() -> list[orm.Group]:
-    """Install the scalar and the fully relativistic family of the package, with cutoffs, unless they are there."""
-    families = []
-    for label, suffix in ((EXAMPLE_FAMILY, "pz-tm"), (EXAMPLE_FAMILY_RELATIVISTIC, "rel-pz-tm")):
+    """Install the package's families, with cutoffs, unless they are there. Returns the two current ones."""
+    for label, (ending, exceptions) in _EXAMPLES.items():
         family = _load_family(label)
         if family is None:
             family = CutoffsPseudoPotentialFamily(label, description=f"Norm-conserving LDA; {_FOR_EXAMPLES}").store()
         if not family.get_cutoff_stringencies():  # set last, so an interrupted installation is completed
             for element in _CUTOFFS.keys() - set(family.elements):
-                path = _FOLDER / f"{element}.{suffix}.UPF"  # hydrogen has a scalar file only
-                with (path if path.exists() else _FOLDER / f"{element}.pz-tm.UPF").open("rb") as handle:
-                    family.add_nodes([UpfData.get_or_create(handle, filename=Path(handle.name).name).store()])
+                path = _FOLDER / f"{element}.{exceptions.get(element, ending)}.UPF"
+                with path.open("rb") as handle:
+                    family.add_nodes([UpfData.get_or_create(handle, filename=path.name).store()])
             cutoffs = {name: {"cutoff_wfc": 1.0 * ry, "cutoff_rho": 4.0 * ry} for name, ry in _CUTOFFS.items()}
             family.set_cutoffs(cutoffs, "normal", unit="Ry")
-        families.append(family)
-    return families
+    return [orm.load_group(label=label) for label in (EXAMPLE_FAMILY, EXAMPLE_FAMILY_RELATIVISTIC)]
 
 
 def _load_family(label: str) -> PseudoPotentialFamily | None:
@@ -50,7 +55,7 @@ def choose_family(label: str | None, structure: orm.StructureData, spin_orbit: b
         label = DOJO_FAMILY
         if spin_orbit or _load_family(label) is None:
             label = EXAMPLE_FAMILY_RELATIVISTIC if spin_orbit else EXAMPLE_FAMILY
-    example = label in (EXAMPLE_FAMILY, EXAMPLE_FAMILY_RELATIVISTIC)
+    example = label in _EXAMPLES
     if example:
         install_example_families()
     family = _load_family(label)
@@ -66,6 +71,9 @@ def choose_family(label: str | None, structure: orm.StructureData, spin_orbit: b
         raise InputError(f"the family {label} has no pseudopotential for {', '.join(missing)}; {remedy}")
     if default and example:
         warnings.warn(f"using the pseudopotentials {label} ({_FOR_EXAMPLES}); for research, {remedy}", stacklevel=4)
+    if example and "I" in structure.get_symbols_set() and "I" not in _EXAMPLES[label][1]:
+        remedy = f"use {label.replace('/1/', '/2/')}"
+        warnings.warn(f"the iodine of {label} lacks a d channel, which halves CrI₃'s exchange; {remedy}", stacklevel=4)
     return family
 
 

@@ -42,7 +42,7 @@ def ground_state(
         "pw_code": "pw@localhost",
         "structure": structure,
         "spin_orbit": spin_orbit,
-        "pseudo_family": f"MagnonExamples/1/LDA/{'FR' if spin_orbit else 'SR'}",
+        "pseudo_family": f"MagnonExamples/2/LDA/{'FR' if spin_orbit else 'SR'}",
         "overrides": {"scf": {"kpoints": list(mesh), "pw": pw}},
     }
 
