@@ -16,8 +16,8 @@ builder = plugins.WorkflowFactory("magnon.dispersion").get_builder_from_protocol
     structure=structure,
     initial_magnetic_moments=[0.8, -0.8],  # μB, one for each site
     electronic_type="insulator",
-    qpoints=[[0.25, 0, 0], [0.5, 0, 0]],
-    overrides={"scf": {"kpoints": [3, 3, 3], "pw": {"parameters": {"SYSTEM": {"ecutwfc": 16}}}}},
+    qpoints=[[0.25, 0, 0], [0.5, 0, 0]],  # on the k-mesh
+    overrides={"scf": {"kpoints": [4, 4, 4], "pw": {"parameters": {"SYSTEM": {"ecutwfc": 16}}}}},
 )
 outputs, node = engine.run_get_node(builder)
 if not node.is_finished_ok:

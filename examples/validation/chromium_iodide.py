@@ -21,21 +21,23 @@ GAMMA, NEAR_GAMMA, M = [0, 0, 0], [0.01 * np.sqrt(3) / 2, 0, 0], [0.5, 0, 0]  # 
 
 
 def magnons(mesh: int, ecutwfc: float, qpoints: list[list[float]], spin_orbit: bool = False) -> orm.WorkChainNode:
+    start = ground_state(layer, (mesh, mesh, 1), ecutwfc, spin_orbit)
+    tolerance = 0.3 if spin_orbit else 0.1  # at this η, about the most in meV by which a peak can be off
+    start["overrides"]["magnon"] = {"engine": {"parameters": {"tolerance": tolerance}}}
     node = run(
         f"CrI₃ {mesh}², {ecutwfc} Ry, {'with' if spin_orbit else 'no'} spin-orbit coupling",
         qpoints=qpoints,
         initial_magnetic_moments={"Cr": 3, "I": 0},
         electronic_type="insulator",
-        omega_max=60,
+        omega_max=50,
         eta=2,
-        **ground_state(layer, (mesh, mesh, 1), ecutwfc, spin_orbit),
+        **start,
     )
     print_magnons(node)
     return node
 
 
-coarse = magnons(2, 35, [GAMMA, NEAR_GAMMA, M])
-magnons(2, 50, [GAMMA, NEAR_GAMMA, M])
-magnons(4, 50, [GAMMA, M])
-magnons(2, 35, [GAMMA, M], spin_orbit=True)
-print_anisotropy(coarse, meshes=(2, 3, 6))
+coarse = magnons(4, 40, [GAMMA, M])
+magnons(4, 50, [GAMMA, NEAR_GAMMA, M])
+magnons(4, 40, [GAMMA, M], spin_orbit=True)
+print_anisotropy(coarse, meshes=(2, 4))
