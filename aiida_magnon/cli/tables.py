@@ -9,13 +9,13 @@ from aiida_magnon.cli.console import console, number, numbers, print_facts, tabl
 from aiida_magnon.cli.selection import Point, select
 from aiida_magnon.data import DispersionData, ResponseData, SpectrumData
 from aiida_magnon.data.queries import Origin, Results
-from aiida_magnon.spectra import main_peak
+from aiida_magnon.spectra import Peak, main_peak
 
 _KINDS = {DispersionData: "Dispersion", SpectrumData: "Spectrum", ResponseData: "Response"}
 
 
 def print_result(result: Results, chosen: Sequence[int] = ()) -> None:
-    """The main peak of each q of a dispersion, or every peak of the points `chosen` or of a single q."""
+    """The magnon of each q of a dispersion, or every peak of the points `chosen` or of a single q."""
     values = result.base.attributes.all
     points = select(result, chosen)
     facts = {_KINDS[type(result)]: f"{result.pk}, {values['formula']}", "Solver": values["solver"]}
@@ -36,9 +36,16 @@ def print_result(result: Results, chosen: Sequence[int] = ()) -> None:
         warn(warning)
 
 
+def magnon_peak(peaks: Sequence[Peak], branches: Sequence[float]) -> Peak | None:
+    """The main peak among those nearest the branches, so that a fragment of a damped magnon does not stand for it."""
+    if not (peaks and branches):
+        return main_peak(peaks)
+    return main_peak([min(peaks, key=lambda peak: abs(peak.energy - energy)) for energy in branches])
+
+
 def _summary(point: Point) -> list[object]:
     values, peaks = point.node.base.attributes.all, point.peaks()
-    main = main_peak(peaks)
+    main = magnon_peak(peaks, values["branches"])
     dark = f"({number(min(values['branches']))})" if values["branches"] else "-"
     others = [peak.energy for peak in peaks if peak is not main]
     return [
