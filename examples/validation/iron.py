@@ -10,7 +10,7 @@ iron = orm.StructureData(cell=5.406 * ANGSTROM_PER_BOHR / 2 * np.array([[1, 1, 1
 iron.append_atom(symbols="Fe", position=(0, 0, 0))
 H = np.array([0.5, 0.5, 0.5])
 
-for mesh in (12, 18, 24):
+for mesh in (12, 18, 24, 36):
     start = ground_state(iron, [mesh] * 3, degauss=0.01) | {"initial_magnetic_moments": {"Fe": 2.5}}
     step = 2 * H / mesh  # of the k-mesh
     node = run(f"Fe {mesh}³, near Γ", qpoints=np.outer(range(3), step), omega_max=250, eta=20, **start)
