@@ -2,7 +2,7 @@
 
 import numpy as np
 from aiida import engine, orm, plugins
-from common import RANKS
+from common import FAMILIES, RANKS
 
 
 def _band_energies(collinear: orm.WorkChainNode, mesh: int, angle: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -18,7 +18,7 @@ def _band_energies(collinear: orm.WorkChainNode, mesh: int, angle: float) -> tup
         structure=structure,
         kpoints=kpoints,
         parent_folder=scf.outputs.remote_folder,
-        pseudos=orm.load_group("MagnonExamples/2/LDA/FR").get_pseudos(structure=structure),
+        pseudos=orm.load_group(f"{FAMILIES}/FR").get_pseudos(structure=structure),
         parameters={"CONTROL": {"calculation": "nscf"}, "SYSTEM": system | {"lforcet": True}},
         parallelization={"npool": RANKS},
         metadata={"options": {"resources": {"num_machines": 1, "num_mpiprocs_per_machine": RANKS}, "withmpi": True}},

@@ -9,7 +9,7 @@ from aiida_magnon.units import ANGSTROM_PER_BOHR
 
 # The lattice constant and the mean positions of Gorni et al., Comput. Phys. Commun. 280, 108500 (2022).
 A, IODINE_X, IODINE_HEIGHT = 12.98 * ANGSTROM_PER_BOHR, 0.3545, 2.9815 * ANGSTROM_PER_BOHR
-HEIGHT = 1.3 * A
+HEIGHT, MESH = 1.3 * A, 4
 
 cell = np.array([[A, 0, 0], [-A / 2, A * np.sqrt(3) / 2, 0], [0, 0, HEIGHT]])
 layer = orm.StructureData(cell=cell, pbc=(True, True, False))
@@ -20,12 +20,12 @@ for side in (1, -1):
 GAMMA, NEAR_GAMMA, M = [0, 0, 0], [0.01 * np.sqrt(3) / 2, 0, 0], [0.5, 0, 0]  # |q| = 0.01 × 2π/a for the second
 
 
-def magnons(mesh: int, ecutwfc: float, qpoints: list[list[float]], spin_orbit: bool = False) -> orm.WorkChainNode:
-    start = ground_state(layer, (mesh, mesh, 1), ecutwfc, spin_orbit)
+def magnons(ecutwfc: float, qpoints: list[list[float]], spin_orbit: bool = False) -> orm.WorkChainNode:
+    start = ground_state(layer, (MESH, MESH, 1), ecutwfc, spin_orbit)
     tolerance = 0.3 if spin_orbit else 0.1  # at this η, about the most in meV by which a peak can be off
     start["overrides"]["magnon"] = {"engine": {"parameters": {"tolerance": tolerance}}}
     node = run(
-        f"CrI₃ {mesh}², {ecutwfc} Ry, {'with' if spin_orbit else 'no'} spin-orbit coupling",
+        f"CrI₃ {MESH}², {ecutwfc} Ry, {'with' if spin_orbit else 'no'} spin-orbit coupling",
         qpoints=qpoints,
         initial_magnetic_moments={"Cr": 3, "I": 0},
         electronic_type="insulator",
@@ -37,7 +37,7 @@ def magnons(mesh: int, ecutwfc: float, qpoints: list[list[float]], spin_orbit: b
     return node
 
 
-coarse = magnons(4, 40, [GAMMA, M])
-magnons(4, 50, [GAMMA, NEAR_GAMMA, M])
-magnons(4, 40, [GAMMA, M], spin_orbit=True)
-print_anisotropy(coarse, meshes=(2, 4))
+coarse = magnons(40, [GAMMA, M])
+magnons(50, [GAMMA, NEAR_GAMMA, M])
+magnons(40, [GAMMA, M], spin_orbit=True)
+print_anisotropy(coarse, meshes=(MESH // 2, MESH))

@@ -12,6 +12,7 @@ from aiida import engine, load_profile, orm, plugins
 from aiida_magnon import spectra
 
 RANKS = 2
+FAMILIES = "MagnonExamples/2/LDA"
 
 load_profile()
 
@@ -42,7 +43,7 @@ def ground_state(
         "pw_code": "pw@localhost",
         "structure": structure,
         "spin_orbit": spin_orbit,
-        "pseudo_family": f"MagnonExamples/2/LDA/{'FR' if spin_orbit else 'SR'}",
+        "pseudo_family": f"{FAMILIES}/{'FR' if spin_orbit else 'SR'}",
         "overrides": {"scf": {"kpoints": list(mesh), "pw": pw}},
     }
 
