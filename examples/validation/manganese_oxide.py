@@ -11,7 +11,7 @@ oxide = orm.StructureData(cell=cell)
 for symbol, place in (("Mn", 0), ("Mn", 0.5), ("O", 0.25), ("O", 0.75)):
     oxide.append_atom(symbols=symbol, position=place * cell.sum(axis=0))
 
-for mesh in (4, 6):
+for mesh in (4, 6, 8):
     start = ground_state(oxide, [mesh] * 3) | {"initial_magnetic_moments": [4.5, -4.5, 0, 0]}
     off_mesh = 0.05
     qpoints = np.outer([*np.arange(mesh // 2 + 1) / mesh, off_mesh], [1, 1, 1])
