@@ -66,6 +66,29 @@ def print_stiffness(node: orm.WorkChainNode) -> None:
     print("  no parabola" if stiffness is None else f"  D = {stiffness:.0f} ± {error:.0f} meV Å²", flush=True)
 
 
+def near_gamma(
+    metal: orm.StructureData,
+    moment: float,
+    towards: np.ndarray,
+    mesh: int,
+    steps: int = 2,
+    ecutwfc: float = 50,
+    degauss: float = 0.01,
+) -> orm.WorkChainNode:
+    """Print Γ, `steps` of the k-mesh `towards` a point of the zone's boundary, and the stiffness."""
+    node = run(
+        f"{metal.get_formula()} {mesh}³, {ecutwfc} Ry, smearing {degauss} Ry",
+        qpoints=np.outer(range(steps + 1), 2 * towards / mesh),
+        initial_magnetic_moments={metal.get_formula(): moment},
+        omega_max=250,
+        eta=20,
+        **ground_state(metal, [mesh] * 3, ecutwfc, degauss=degauss),
+    )
+    print_magnons(node)
+    print_stiffness(node)
+    return node
+
+
 def print_sum_rule(parent: orm.WorkChainNode, q: Sequence[float]) -> None:
     """The sum rule spans the whole spectrum, so it takes Lanczos chains, but only short ones."""
     chains = {"magnon": {"engine": {"parameters": {"tolerance": None, "itermax": 60}}}}
