@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aiida_magnon.engine.planewaves.cell import Cell
-from aiida_magnon.engine.planewaves.linear import project_out
-from aiida_magnon.engine.planewaves.transform import Transform
+from aiida_magnon.engine.crystal.cell import Cell
+from aiida_magnon.engine.kernels.linear import project_out
+from aiida_magnon.engine.kernels.transform import Transform
 from benchmarks.bench import REDUCED, Bench
 
 _KINDS = {"transforms": ("sweep",), "matrix products": ("overlaps", "add_combination", "combine"), "LAPACK": ("eigh",)}

@@ -51,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         control = Control(world, settings.lr_verbosity, settings.max_seconds)
         control.listen()
         world.use_threads(settings.threads)
-        from aiida_magnon.engine.run import Run
+        from aiida_magnon.engine.driver.run import Run
 
         if args.dry_run:
             Run(settings, control).plan(args.ranks or world.size)

@@ -1,11 +1,17 @@
-"""What a pw.x save folder holds, as plain values in Rydberg atomic units."""
+"""What a pw.x save folder holds, as plain values in Rydberg atomic units.
 
-from dataclasses import dataclass
+A function on an atom is a radial function times a real spherical harmonic. The harmonics of one l run m = 0, cos φ,
+sin φ, cos 2φ, sin 2φ, …, with the Condon-Shortley sign. A density matrix between such functions p is held by its
+components along 1, σx, σy, σz:  ρ[α, a, b] = Σ f ⟨p_a s|ψ⟩ σα[t, s] ⟨ψ|p_b t⟩;  `nspin = 2` lies along z.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
-Functional = Literal["PZ", "PW"]
+Functional = Literal["PZ", "PW", "PBE", "PBESOL"]
 SmearingKind = Literal["gaussian", "methfessel-paxton", "marzari-vanderbilt", "fermi-dirac"]
 
 
@@ -19,8 +25,36 @@ class Projector:
 
 
 @dataclass(frozen=True, eq=False)
+class Orbital:
+    """An atomic orbital as pw.x's Hubbard projectors take it: normalised, and averaged over j."""
+
+    label: str  # such as '3D'; empty if the file has none
+    angular_momentum: int
+    r_chi: np.ndarray  # (mesh,) r χ(r)
+
+
+@dataclass(frozen=True, eq=False)
+class Augmentation:
+    """The charge that an ultrasoft or PAW file adds for each pair of projectors."""
+
+    charges: np.ndarray  # (projectors, projectors) q_ij, between projectors of one l; zero between others
+    functions: np.ndarray  # (2 l_max + 1, projectors, projectors, mesh) r² Q_ij^L(r), symmetric in i and j
+
+
+@dataclass(frozen=True, eq=False)
+class PartialWaves:
+    """What a PAW file has beyond an ultrasoft one."""
+
+    all_electron: np.ndarray  # (projectors, mesh) r φ(r)
+    pseudo: np.ndarray  # (projectors, mesh)
+    small: np.ndarray | None  # (projectors, mesh) Dirac's small component of `all_electron`, with spin-orbit coupling
+    core_density: np.ndarray  # (mesh,) all-electron, bohr⁻³
+    points: int  # products of partial waves are zero beyond this many mesh points
+
+
+@dataclass(frozen=True, eq=False)
 class Pseudopotential:
-    """A norm-conserving pseudopotential on its radial mesh."""
+    """A pseudopotential on its radial mesh: ultrasoft if it has an `augmentation`, PAW if `partial_waves` too."""
 
     element: str
     valence: float
@@ -30,12 +64,42 @@ class Pseudopotential:
     core_density: np.ndarray | None  # (mesh,) bohr⁻³
     projectors: tuple[Projector, ...]
     coupling: np.ndarray  # (projectors, projectors) D_ij, Ry
-    projector_points: int  # the largest `cutoff_radius_index`: the mesh points that projectors are integrated over
+    projector_points: int  # the mesh points that projectors and augmentation functions are integrated over
+    orbitals: tuple[Orbital, ...] = ()  # those with an occupation of zero or more
+    augmentation: Augmentation | None = None
+    partial_waves: PartialWaves | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class HubbardShell:
+    atom: int
+    orbital: int  # index in the `orbitals` of the atom's pseudopotential
+    u: float  # Ry; zero on a shell that only takes part in a V
+    occupations: np.ndarray  # (4, 2l + 1, 2l + 1) complex density matrix
+
+
+@dataclass(frozen=True)
+class HubbardPair:
+    """The energy −(V/2) Tr n_IJ n_JI. The reverse of each pair is a pair too, with the same V."""
+
+    first: int  # index in `shells`, on the atom at its `positions`
+    second: int  # index in `shells`, on the atom at its `positions` + `translation`
+    translation: tuple[int, int, int]
+    v: float  # Ry
+
+
+@dataclass(frozen=True, eq=False)
+class Hubbard:
+    """Dudarev's U, and V between sites."""
+
+    projectors: Literal["atomic", "ortho-atomic"]
+    shells: tuple[HubbardShell, ...]
+    pairs: tuple[HubbardPair, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class GroundState:
-    """A converged, magnetic, norm-conserving LDA ground state."""
+    """A converged, magnetic ground state."""
 
     alat: float  # bohr
     cell: np.ndarray  # (3, 3) rows a1, a2, a3, bohr
@@ -47,7 +111,7 @@ class GroundState:
     cutoff: float  # ecutwfc, Ry
     grid: tuple[int, int, int]  # the dense FFT grid
     miller: np.ndarray  # (G, 3) the whole sphere of the density
-    density: np.ndarray  # (4, G) Fourier coefficients of n, mx, my, mz, bohr⁻³; `nspin = 2` lies along z
+    density: np.ndarray  # (4, G) Fourier coefficients of n, mx, my, mz with the augmentation, bohr⁻³
     electrons: float
     smearing: SmearingKind | None  # None: fixed occupations
     smearing_width: float  # Ry; 0 with fixed occupations
@@ -58,3 +122,11 @@ class GroundState:
     mesh: np.ndarray  # (K, 3) the star of `kpoints`, which made the density; crystal coordinates in [-1/2, 1/2)
     mesh_weights: np.ndarray  # (K,) sum to 1
     digest: str  # SHA-256 of the physical content: equal for a copied folder, different for another ground state
+    smooth_grid: tuple[int, int, int] | None = None  # the FFT grid of the orbitals, where atoms are augmented
+    hubbard: Hubbard | None = None
+    # For each PAW atom by its index, (4, functions, functions), real and symmetric: its density is Σ_ab ρ_ab φ_a φ_b
+    # over all a and b. With spin-orbit coupling the states are first projected on each projector's j.
+    paw_occupations: Mapping[int, np.ndarray] = field(default_factory=dict)
+    cutoff_2d: bool = False  # `assume_isolated = '2D'`
+    # In a noncollinear GGA run, the axis along which pw.x gave |m| a sign, if it did: when all moments start parallel.
+    sign_axis: np.ndarray | None = None

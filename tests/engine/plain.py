@@ -6,8 +6,8 @@ It takes the potential, the projectors and the occupations from the engine; pw.x
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from aiida_magnon.engine.planewaves.model import PAULI, Ions, Model
-from aiida_magnon.engine.planewaves.system import analyse
+from aiida_magnon.engine.groundstate.model import PAULI, Ions, Model
+from aiida_magnon.engine.groundstate.system import analyse
 from aiida_magnon.formats.save import read_ground_state
 
 GRID_AXES = (-3, -2, -1)

@@ -5,8 +5,8 @@ import subprocess
 import numpy as np
 
 from aiida_magnon.engine.control import Control
+from aiida_magnon.engine.driver.run import Run
 from aiida_magnon.engine.parallel import World
-from aiida_magnon.engine.run import Run
 from aiida_magnon.formats.report import parse_report, point_folder, report_path, result_path
 from aiida_magnon.formats.result import read_response
 from aiida_magnon.formats.settings import EngineSettings, write_settings

@@ -16,7 +16,7 @@ def test_first_and_last_lines(save, tmp_path):
 
 
 def test_progress_line(solve, monkeypatch, capsys):
-    monkeypatch.setattr("aiida_magnon.engine.chains._PROGRESS_SECONDS", 0)
+    monkeypatch.setattr("aiida_magnon.engine.driver.chains._PROGRESS_SECONDS", 0)
     solve("hydrogen", Q, itermax=5)
     assert re.search(r"step 3 of 5, time left \d+:\d\d:\d\d", capsys.readouterr().out)
 

@@ -29,7 +29,7 @@ def test_ranks_and_threads(solve, save, tmp_path, magnet, ranks, settings):
 FAULT = """
 import os, sys
 from aiida_magnon.engine.main import main
-from aiida_magnon.engine.planewaves import library
+from aiida_magnon.engine.groundstate import library
 from aiida_magnon.errors import SolverError
 
 def fail(*arguments):

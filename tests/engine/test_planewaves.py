@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from aiida_magnon.engine.planewaves.cell import Cell
-from aiida_magnon.engine.planewaves.eigensolver import Wanted, davidson_states, dense_states
-from aiida_magnon.engine.planewaves.hamiltonian import Hamiltonian
-from aiida_magnon.engine.planewaves.linear import stack_padded
-from aiida_magnon.engine.planewaves.simd import empty_cells
-from aiida_magnon.engine.planewaves.terms.xc import lsda
-from aiida_magnon.engine.planewaves.transform import Transform
+from aiida_magnon.engine.crystal.cell import Cell
+from aiida_magnon.engine.groundstate.eigensolver import Wanted, davidson_states, dense_states
+from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
+from aiida_magnon.engine.kernels.linear import stack_padded
+from aiida_magnon.engine.kernels.simd import empty_cells
+from aiida_magnon.engine.kernels.transform import Transform
+from aiida_magnon.engine.terms.xc import lsda
 from tests.engine.plain import dense_hamiltonian, from_grid, spinor_model, to_grid
 from tests.engine.running import Q, difference
 

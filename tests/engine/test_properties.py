@@ -8,10 +8,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from aiida_magnon.engine.control import Control
+from aiida_magnon.engine.crystal.symmetry import IDENTITY
+from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
+from aiida_magnon.engine.groundstate.system import analyse
 from aiida_magnon.engine.parallel import World
-from aiida_magnon.engine.planewaves.equilibrium import Equilibrium
-from aiida_magnon.engine.planewaves.symmetry import IDENTITY
-from aiida_magnon.engine.planewaves.system import analyse
 from aiida_magnon.engine.response.channels import spinor_channel
 from aiida_magnon.engine.response.kernel import Kernel
 from aiida_magnon.engine.response.liouvillian import Liouvillian
@@ -50,7 +50,7 @@ def test_turning_all_spins_turns_chi(solve, save, monkeypatch, magnet):
     before = chi(solve(magnet, Q, **settings), BROAD)
     state, turn = read_ground_state(save(magnet)), Rotation.from_rotvec([0.3, -1.1, 0.7]).as_matrix()
     turned = replace(state, density=np.vstack([state.density[:1], turn @ state.density[1:]]))
-    monkeypatch.setattr("aiida_magnon.engine.run.read_ground_state", lambda folder: turned)
+    monkeypatch.setattr("aiida_magnon.engine.driver.run.read_ground_state", lambda folder: turned)
     assert difference(chi(solve(magnet, Q, **settings), BROAD), turn @ before @ turn.T) < 1e-7
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 
-from aiida_magnon.engine.planewaves import library
+from aiida_magnon.engine.groundstate import library
 from aiida_magnon.errors import CheckpointError
 from aiida_magnon.formats.checkpoint import Checkpoint, last_good
 from tests.engine.running import TIMEOUT, Q, chi, difference, finish, launch, report_in, response_in, window

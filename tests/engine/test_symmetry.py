@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from aiida_magnon.engine.planewaves.symmetry import small_group, wedge
-from aiida_magnon.engine.planewaves.system import analyse
+from aiida_magnon.engine.crystal.symmetry import small_group, wedge
+from aiida_magnon.engine.groundstate.system import analyse
 from aiida_magnon.engine.response.columns import chain_tasks
 from aiida_magnon.formats.save import read_ground_state
 from tests.engine.running import BROAD, Q, chi, difference, window

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aiida_magnon.engine.planewaves.symmetry import FieldAction
+from aiida_magnon.engine.crystal.symmetry import FieldAction
 from aiida_magnon.engine.response.batch import Batch
 from aiida_magnon.engine.response.kernel import Kernel
 from aiida_magnon.engine.response.sternheimer import preconditioner, solve_tail

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_magnon.engine.planewaves.hamiltonian import Hamiltonian
-from aiida_magnon.engine.planewaves.library import States
-from aiida_magnon.engine.planewaves.linear import add_combination, project_out, stack_padded
-from aiida_magnon.engine.planewaves.model import Model
-from aiida_magnon.engine.planewaves.occupations import Occupations
-from aiida_magnon.engine.planewaves.simd import empty_cells
-from aiida_magnon.engine.planewaves.transform import Transform, scratch_cells
+from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
+from aiida_magnon.engine.groundstate.library import States
+from aiida_magnon.engine.groundstate.model import Model
+from aiida_magnon.engine.groundstate.occupations import Occupations
+from aiida_magnon.engine.kernels.linear import add_combination, project_out, stack_padded
+from aiida_magnon.engine.kernels.simd import empty_cells
+from aiida_magnon.engine.kernels.transform import Transform, scratch_cells
 from aiida_magnon.engine.response.channels import Leg
 from aiida_magnon.engine.response.plan import Block
 

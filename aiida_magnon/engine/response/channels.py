@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_magnon.engine.planewaves.model import PAULI, SPINOR_COMPONENTS
-from aiida_magnon.engine.planewaves.symmetry import Operation
+from aiida_magnon.engine.crystal.symmetry import Operation
+from aiida_magnon.engine.groundstate.model import PAULI, SPINOR_COMPONENTS
 
 
 @dataclass(frozen=True, eq=False)

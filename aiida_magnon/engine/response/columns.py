@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from aiida_magnon.engine.planewaves.groupsearch import principal_axis
-from aiida_magnon.engine.planewaves.symmetry import Group
-from aiida_magnon.engine.planewaves.system import System
+from aiida_magnon.engine.crystal.groupsearch import principal_axis
+from aiida_magnon.engine.crystal.symmetry import Group
+from aiida_magnon.engine.groundstate.system import System
 from aiida_magnon.engine.response.channels import Channel, collinear_channel, spinor_channel
 
 

@@ -3,10 +3,10 @@
 import numba
 import numpy as np
 
-from aiida_magnon.engine.planewaves.cell import FieldBasis
-from aiida_magnon.engine.planewaves.model import Model
-from aiida_magnon.engine.planewaves.terms.hartree import coulomb_kernel, hartree_potential
+from aiida_magnon.engine.crystal.cell import FieldBasis
+from aiida_magnon.engine.groundstate.model import Model
 from aiida_magnon.engine.response.channels import Channel
+from aiida_magnon.engine.terms.hartree import coulomb_kernel, hartree_potential
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"contract"})

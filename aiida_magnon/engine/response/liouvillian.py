@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Mapping
 import numba
 import numpy as np
 
-from aiida_magnon.engine.planewaves.linear import project_out
-from aiida_magnon.engine.planewaves.simd import CELL
-from aiida_magnon.engine.planewaves.symmetry import FieldAction, Group, Operation
+from aiida_magnon.engine.crystal.symmetry import FieldAction, Group, Operation
+from aiida_magnon.engine.kernels.linear import project_out
+from aiida_magnon.engine.kernels.simd import CELL
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.kernel import Kernel
 from aiida_magnon.engine.response.plan import Block

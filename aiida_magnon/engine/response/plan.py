@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_magnon.engine.planewaves.library import Levels
-from aiida_magnon.engine.planewaves.occupations import Occupations
-from aiida_magnon.engine.planewaves.simd import LANES
+from aiida_magnon.engine.groundstate.library import Levels
+from aiida_magnon.engine.groundstate.occupations import Occupations
+from aiida_magnon.engine.kernels.simd import LANES
 from aiida_magnon.engine.response.channels import Channel, Leg
 
 _NEGLIGIBLE = 1e-13  # of an occupation

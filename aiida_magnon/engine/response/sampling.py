@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aiida_magnon.engine.planewaves.equilibrium import Equilibrium
-from aiida_magnon.engine.planewaves.library import Levels
+from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
+from aiida_magnon.engine.groundstate.library import Levels
 from aiida_magnon.units import MEV_PER_RY
 
 _NOTABLE = 0.1  # meV

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from aiida_magnon.engine.planewaves.cell import FieldBasis
-from aiida_magnon.engine.planewaves.model import Model
+from aiida_magnon.engine.crystal.cell import FieldBasis
+from aiida_magnon.engine.groundstate.model import Model
 
 _WIDTH = 1.5  # bohr, of the Gaussians that divide space
 _VACUUM = 1e-10  # where all Gaussians are below this, the atoms share equally

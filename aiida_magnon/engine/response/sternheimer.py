@@ -3,8 +3,8 @@
 import numba
 import numpy as np
 
-from aiida_magnon.engine.planewaves.eigensolver import precondition
-from aiida_magnon.engine.planewaves.linear import project_out
+from aiida_magnon.engine.groundstate.eigensolver import precondition
+from aiida_magnon.engine.kernels.linear import project_out
 from aiida_magnon.engine.response.batch import Batch
 from aiida_magnon.errors import SolverError
 

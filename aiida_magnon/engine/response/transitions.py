@@ -4,14 +4,14 @@ from functools import lru_cache
 
 import numpy as np
 
+from aiida_magnon.engine.crystal.cell import FieldBasis
+from aiida_magnon.engine.crystal.symmetry import IDENTITY, Group, wedge
+from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
+from aiida_magnon.engine.groundstate.library import Levels
+from aiida_magnon.engine.groundstate.occupations import FixedOccupations
+from aiida_magnon.engine.groundstate.system import System
+from aiida_magnon.engine.kernels.simd import LANES
 from aiida_magnon.engine.parallel import distribute, rounder
-from aiida_magnon.engine.planewaves.cell import FieldBasis
-from aiida_magnon.engine.planewaves.equilibrium import Equilibrium
-from aiida_magnon.engine.planewaves.library import Levels
-from aiida_magnon.engine.planewaves.occupations import FixedOccupations
-from aiida_magnon.engine.planewaves.simd import LANES
-from aiida_magnon.engine.planewaves.symmetry import IDENTITY, Group, wedge
-from aiida_magnon.engine.planewaves.system import System
 from aiida_magnon.engine.response.batch import Batch, Target
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.plan import Block, plan_batches, state_requests

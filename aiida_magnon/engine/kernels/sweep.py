@@ -8,8 +8,8 @@ and axis 1 for the occupied rows only; no orbital exists on the whole grid unles
 import numba
 import numpy as np
 
-from aiida_magnon.engine.planewaves.codelets import TO_REAL, TO_RECIPROCAL, call
-from aiida_magnon.engine.planewaves.simd import CELL, LANES, add_overlap, load, multiply_add, prefetch, store, zero
+from aiida_magnon.engine.kernels.codelets import TO_REAL, TO_RECIPROCAL, call
+from aiida_magnon.engine.kernels.simd import CELL, LANES, add_overlap, load, multiply_add, prefetch, store, zero
 
 
 @numba.njit(inline="always")

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_magnon.engine.planewaves.cell import Cell, FieldBasis
-from aiida_magnon.engine.planewaves.eigensolver import TOLERANCE, Wanted
-from aiida_magnon.engine.planewaves.groupsearch import collinear_axis, find_group, has_spin_orbit, symmetrise_positions
-from aiida_magnon.engine.planewaves.occupations import FixedOccupations, Occupations, Smearing
-from aiida_magnon.engine.planewaves.symmetry import IDENTITY, Group, symmetrise_density
+from aiida_magnon.engine.crystal.cell import Cell, FieldBasis
+from aiida_magnon.engine.crystal.groupsearch import collinear_axis, find_group, has_spin_orbit, symmetrise_positions
+from aiida_magnon.engine.crystal.symmetry import IDENTITY, Group, symmetrise_density
+from aiida_magnon.engine.groundstate.eigensolver import TOLERANCE, Wanted
+from aiida_magnon.engine.groundstate.occupations import FixedOccupations, Occupations, Smearing
 from aiida_magnon.formats.groundstate import GroundState
 
 

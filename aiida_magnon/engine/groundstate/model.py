@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from aiida_magnon.engine.planewaves.cell import Cell, FieldBasis
-from aiida_magnon.engine.planewaves.terms.hartree import hartree_potential
-from aiida_magnon.engine.planewaves.terms.ionic import ionic_fields
-from aiida_magnon.engine.planewaves.terms.projectors import Projectors
-from aiida_magnon.engine.planewaves.terms.xc import ExchangeCorrelation, lsda
-from aiida_magnon.engine.planewaves.transform import SpinMatrix
+from aiida_magnon.engine.crystal.cell import Cell, FieldBasis
+from aiida_magnon.engine.kernels.transform import SpinMatrix
+from aiida_magnon.engine.terms.hartree import hartree_potential
+from aiida_magnon.engine.terms.ionic import ionic_fields
+from aiida_magnon.engine.terms.projectors import Projectors
+from aiida_magnon.engine.terms.xc import ExchangeCorrelation, lsda
 from aiida_magnon.formats.groundstate import Functional, GroundState
 
 PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_magnon.engine import memory
-from aiida_magnon.engine.chains import StepClock
 from aiida_magnon.engine.control import Control, Interrupted
-from aiida_magnon.engine.job import Job, wanted_states
-from aiida_magnon.engine.planewaves.equilibrium import Equilibrium
-from aiida_magnon.engine.planewaves.symmetry import small_group
-from aiida_magnon.engine.planewaves.system import System, analyse
-from aiida_magnon.engine.point import solve_lanczos, solve_reduced
+from aiida_magnon.engine.crystal.symmetry import small_group
+from aiida_magnon.engine.driver import memory
+from aiida_magnon.engine.driver.chains import StepClock
+from aiida_magnon.engine.driver.job import Job, wanted_states
+from aiida_magnon.engine.driver.point import solve_lanczos, solve_reduced
+from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
+from aiida_magnon.engine.groundstate.system import System, analyse
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.columns import chain_tasks, requested_columns, sector_channels
 from aiida_magnon.engine.response.liouvillian import stabiliser

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_magnon.engine.planewaves.cell import FieldBasis
-from aiida_magnon.engine.planewaves.model import PAULI
+from aiida_magnon.engine.crystal.cell import FieldBasis
+from aiida_magnon.engine.groundstate.model import PAULI
 
 _RESOLUTION = 1_512_000  # 2⁶ 3³ 5³ 7 steps per reciprocal vector: mesh points fall on steps, and three fit in 64 bits
 

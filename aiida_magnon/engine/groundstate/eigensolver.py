@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from aiida_magnon.engine.planewaves.hamiltonian import Hamiltonian
-from aiida_magnon.engine.planewaves.linear import overlaps, project_out
+from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
+from aiida_magnon.engine.kernels.linear import overlaps, project_out
 from aiida_magnon.errors import SolverError
 
 DENSE_SIZE = 200  # up to here LAPACK is faster

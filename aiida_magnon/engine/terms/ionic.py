@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import erf
 
-from aiida_magnon.engine.planewaves.cell import FieldBasis
-from aiida_magnon.engine.planewaves.terms.radial import RadialTable, simpson_weights
+from aiida_magnon.engine.crystal.cell import FieldBasis
+from aiida_magnon.engine.terms.radial import RadialTable, simpson_weights
 from aiida_magnon.formats.groundstate import Pseudopotential
 
 _RADIUS = 10.0  # bohr; pw.x integrates no further, because the tails of the files are noise

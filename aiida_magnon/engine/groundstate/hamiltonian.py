@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from aiida_magnon.engine.planewaves.linear import add_combination, overlaps, stack_padded
-from aiida_magnon.engine.planewaves.model import Model
-from aiida_magnon.engine.planewaves.transform import Transform
+from aiida_magnon.engine.groundstate.model import Model
+from aiida_magnon.engine.kernels.linear import add_combination, overlaps, stack_padded
+from aiida_magnon.engine.kernels.transform import Transform
 
 
 class Hamiltonian:

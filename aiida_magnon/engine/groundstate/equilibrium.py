@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from aiida_magnon.engine.control import Control
+from aiida_magnon.engine.crystal.symmetry import symmetrise_density, wedge
+from aiida_magnon.engine.groundstate.eigensolver import Wanted
+from aiida_magnon.engine.groundstate.library import Levels, StateLibrary
+from aiida_magnon.engine.groundstate.model import Ions, Model
+from aiida_magnon.engine.groundstate.occupations import FixedOccupations
+from aiida_magnon.engine.groundstate.system import System
+from aiida_magnon.engine.kernels.simd import LANES
+from aiida_magnon.engine.kernels.transform import Transform, scratch_cells
 from aiida_magnon.engine.parallel import rounder
-from aiida_magnon.engine.planewaves.eigensolver import Wanted
-from aiida_magnon.engine.planewaves.library import Levels, StateLibrary
-from aiida_magnon.engine.planewaves.model import Ions, Model
-from aiida_magnon.engine.planewaves.occupations import FixedOccupations
-from aiida_magnon.engine.planewaves.simd import LANES
-from aiida_magnon.engine.planewaves.symmetry import symmetrise_density, wedge
-from aiida_magnon.engine.planewaves.system import System
-from aiida_magnon.engine.planewaves.transform import Transform, scratch_cells
 from aiida_magnon.errors import UnsupportedError
 
 _SELF_CONSISTENT = 2e-8  # relative change of the density; times the exchange splitting, it bounds the Goldstone gap

@@ -5,10 +5,10 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from aiida_magnon.engine.chains import ChainRun, StepClock
-from aiida_magnon.engine.job import Job, is_interacting, window_of
-from aiida_magnon.engine.planewaves.symmetry import small_group
-from aiida_magnon.engine.reduction import reduce_channel, saved_error
+from aiida_magnon.engine.crystal.symmetry import small_group
+from aiida_magnon.engine.driver.chains import ChainRun, StepClock
+from aiida_magnon.engine.driver.job import Job, is_interacting, window_of
+from aiida_magnon.engine.driver.reduction import reduce_channel, saved_error
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.columns import chain_tasks, requested_columns, sector_channels
 from aiida_magnon.engine.response.sites import Sites

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from aiida_magnon.engine.control import Control
-from aiida_magnon.engine.planewaves.eigensolver import TOLERANCE, Wanted
-from aiida_magnon.engine.planewaves.equilibrium import Equilibrium
-from aiida_magnon.engine.planewaves.system import System
+from aiida_magnon.engine.groundstate.eigensolver import TOLERANCE, Wanted
+from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
+from aiida_magnon.engine.groundstate.system import System
 from aiida_magnon.engine.response.kernel import Kernel
 from aiida_magnon.engine.response.transitions import Transitions
 from aiida_magnon.engine.solvers.reduced import Window

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_magnon.engine.planewaves.terms.jet import Jet
+from aiida_magnon.engine.terms.jet import Jet
 from aiida_magnon.formats.groundstate import Functional
 
 _EMPTY = 1e-10  # bohr⁻³; below it pw.x sets the potential to zero

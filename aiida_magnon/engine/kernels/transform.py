@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aiida_magnon.engine.planewaves.codelets import codelet
-from aiida_magnon.engine.planewaves.simd import CELL, LANES, empty_cells
-from aiida_magnon.engine.planewaves.sweep import sweep
+from aiida_magnon.engine.kernels.codelets import codelet
+from aiida_magnon.engine.kernels.simd import CELL, LANES, empty_cells
+from aiida_magnon.engine.kernels.sweep import sweep
 
 Grid = tuple[int, int, int]
 SpinMatrix = tuple[np.ndarray, np.ndarray]

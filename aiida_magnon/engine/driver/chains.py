@@ -6,12 +6,12 @@ from datetime import timedelta
 
 import numpy as np
 
-from aiida_magnon.engine.job import Job, window_of
-from aiida_magnon.engine.planewaves.symmetry import Group
+from aiida_magnon.engine.crystal.symmetry import Group
+from aiida_magnon.engine.driver.job import Job, window_of
+from aiida_magnon.engine.driver.restart import Restart
 from aiida_magnon.engine.response.columns import ChainTask
 from aiida_magnon.engine.response.liouvillian import Liouvillian, stabiliser
 from aiida_magnon.engine.response.transitions import Transitions
-from aiida_magnon.engine.restart import Restart
 from aiida_magnon.engine.solvers.convergence import estimate_error, is_due
 from aiida_magnon.engine.solvers.lanczos import NonHermitian, PseudoHermitian, Recursion
 from aiida_magnon.errors import SolverError

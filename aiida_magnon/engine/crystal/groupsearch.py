@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 
-from aiida_magnon.engine.planewaves.cell import FieldBasis
-from aiida_magnon.engine.planewaves.symmetry import IDENTITY, FieldAction, Group, Operation, point_keys
+from aiida_magnon.engine.crystal.cell import FieldBasis
+from aiida_magnon.engine.crystal.symmetry import IDENTITY, FieldAction, Group, Operation, point_keys
 from aiida_magnon.formats.groundstate import GroundState
 
 _POSITION_TOLERANCE = 1e-5  # bohr

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aiida_magnon.engine.job import Job, is_interacting
+from aiida_magnon.engine.driver.job import Job, is_interacting
 from aiida_magnon.errors import CheckpointError
 from aiida_magnon.formats.checkpoint import Checkpoint, last_good, write_checkpoint
 

@@ -6,14 +6,14 @@ from dataclasses import fields
 import numpy as np
 
 from aiida_magnon.engine.control import Interrupted
-from aiida_magnon.engine.job import Job
-from aiida_magnon.engine.planewaves.cell import FieldBasis
-from aiida_magnon.engine.planewaves.symmetry import Group
+from aiida_magnon.engine.crystal.cell import FieldBasis
+from aiida_magnon.engine.crystal.symmetry import Group
+from aiida_magnon.engine.driver.job import Job
+from aiida_magnon.engine.driver.restart import Restart
 from aiida_magnon.engine.response.bare import BareResponse
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.sites import Sites
 from aiida_magnon.engine.response.transitions import Transitions
-from aiida_magnon.engine.restart import Restart
 from aiida_magnon.engine.solvers.reduced import ReducedSolver, Shell, Window
 from aiida_magnon.formats.checkpoint import Checkpoint
 from aiida_magnon.formats.response import Ending, Sector

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aiida_magnon.engine.control import Control
-from aiida_magnon.engine.planewaves.eigensolver import TOLERANCE, Eigenstates, Wanted, lowest_states
-from aiida_magnon.engine.planewaves.hamiltonian import Hamiltonian
-from aiida_magnon.engine.planewaves.model import Model
-from aiida_magnon.engine.planewaves.symmetry import Group, star_keys
+from aiida_magnon.engine.crystal.symmetry import Group, star_keys
+from aiida_magnon.engine.groundstate.eigensolver import TOLERANCE, Eigenstates, Wanted, lowest_states
+from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
+from aiida_magnon.engine.groundstate.model import Model
 
 Key = tuple[int, int]  # star, spin
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aiida_magnon.engine.planewaves.cell import FieldBasis
+from aiida_magnon.engine.crystal.cell import FieldBasis
 
 
 def coulomb_kernel(basis: FieldBasis) -> np.ndarray:

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from aiida_magnon.engine.planewaves.cell import Cell
-from aiida_magnon.engine.planewaves.terms.radial import RadialTable, simpson_weights
+from aiida_magnon.engine.crystal.cell import Cell
+from aiida_magnon.engine.terms.radial import RadialTable, simpson_weights
 from aiida_magnon.formats.groundstate import Projector, Pseudopotential
 
 

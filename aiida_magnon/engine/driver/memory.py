@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from aiida_magnon.engine.job import wanted_states
-from aiida_magnon.engine.planewaves.simd import CELL, LANES
-from aiida_magnon.engine.planewaves.symmetry import star_keys
-from aiida_magnon.engine.planewaves.system import System
+from aiida_magnon.engine.crystal.symmetry import star_keys
+from aiida_magnon.engine.driver.job import wanted_states
+from aiida_magnon.engine.groundstate.system import System
+from aiida_magnon.engine.kernels.simd import CELL, LANES
 from aiida_magnon.engine.response.bare import GRID_BYTES
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.plan import batch_size, state_requests

@@ -15,7 +15,7 @@ import numba
 from llvmlite import ir
 from numba import types
 
-from aiida_magnon.engine.planewaves.simd import CELL, Real, intrinsic
+from aiida_magnon.engine.kernels.simd import CELL, Real, intrinsic
 
 TO_REAL, TO_RECIPROCAL = 0, CELL // 2
 Complex = tuple[Real, Real]

@@ -1,0 +1,1 @@
+"""A run from its input through the q-points and checkpoints to its results."""

@@ -1,0 +1,1 @@
+"""The Kohn-Sham ground state: its Hamiltonian, eigenstates, occupations and self-consistency."""

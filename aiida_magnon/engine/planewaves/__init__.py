@@ -1,1 +1,0 @@
-"""The Kohn-Sham problem in plane waves: basis, transforms, Hamiltonian, eigensolver, symmetry."""
