@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from aiida_magnon.errors import InputError
 from aiida_magnon.formats import plot_chi
 from aiida_magnon.formats.atomic import atomic_path
-from aiida_magnon.spectra.peaks import Peak
-from aiida_magnon.spectra.spectrum import Spectrum
+from aiida_magnon.spectra.analysis.peaks import Peak
+from aiida_magnon.spectra.neutrons.spectrum import Spectrum
 
 FORMAT_VERSION = 1
 _Q_COLUMNS = ("point", "qx_invA", "qy_invA", "qz_invA")

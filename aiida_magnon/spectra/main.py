@@ -14,8 +14,8 @@ from aiida_magnon.formats.spectrum_settings import SpectrumSettings, read_spectr
 from aiida_magnon.spectra import summary
 from aiida_magnon.spectra.export import write_plot_chi, write_table
 from aiida_magnon.spectra.loading import read_folder
+from aiida_magnon.spectra.neutrons.spectrum import Spectrum
 from aiida_magnon.spectra.result import Result
-from aiida_magnon.spectra.spectrum import Spectrum
 
 _WHOLE_SPECTRUM = 2e6  # meV; the transitions of a cutoff of 140 Ry
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")

@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike
 from aiida_magnon.errors import InputError, SolverError
 from aiida_magnon.formats.coefficients import is_exhausted
 from aiida_magnon.formats.response import Ending, Response
-from aiida_magnon.spectra.axial import column_to_complete, completed, magnetic_axis
-from aiida_magnon.spectra.chain import chain_susceptibility
-from aiida_magnon.spectra.extrapolation import Extrapolation, tail_self_energy
-from aiida_magnon.spectra.magnons import Magnon, among_modes, among_peaks, magnetic_atoms
-from aiida_magnon.spectra.modes import Mode, find_modes
-from aiida_magnon.spectra.peaks import Peak, find_peaks
-from aiida_magnon.spectra.reduced import model_susceptibility
-from aiida_magnon.spectra.resonances import Susceptibility
-from aiida_magnon.spectra.spectrum import Spectrum, positive
-from aiida_magnon.spectra.sumrule import integrated_moments
+from aiida_magnon.spectra.analysis.axial import column_to_complete, completed, magnetic_axis
+from aiida_magnon.spectra.analysis.magnons import Magnon, among_modes, among_peaks, magnetic_atoms
+from aiida_magnon.spectra.analysis.modes import Mode, find_modes
+from aiida_magnon.spectra.analysis.peaks import Peak, find_peaks
+from aiida_magnon.spectra.analysis.resonances import Susceptibility
+from aiida_magnon.spectra.analysis.sumrule import integrated_moments
+from aiida_magnon.spectra.models.chain import chain_susceptibility
+from aiida_magnon.spectra.models.extrapolation import Extrapolation, tail_self_energy
+from aiida_magnon.spectra.models.reduced import model_susceptibility
+from aiida_magnon.spectra.neutrons.spectrum import Spectrum, positive
 from aiida_magnon.units import ANGSTROM_PER_BOHR, MEV_PER_RY
 
 _WORST_FIRST: tuple[Ending, ...] = ("breakdown", "stopped", "steps", "converged", "exhausted")

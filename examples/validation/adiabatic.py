@@ -7,7 +7,7 @@ import numpy as np
 from aiida import orm
 from common import results
 
-from aiida_magnon.spectra.reduced import bare_response
+from aiida_magnon.spectra.models.reduced import bare_response
 from aiida_magnon.units import MEV_PER_RY
 
 

@@ -10,8 +10,8 @@ from aiida_magnon.engine.parallel import World
 from aiida_magnon.formats.report import parse_report, point_folder, report_path, result_path
 from aiida_magnon.formats.result import read_response
 from aiida_magnon.formats.settings import EngineSettings, write_settings
-from aiida_magnon.spectra.chain import chain_susceptibility
-from aiida_magnon.spectra.reduced import model_susceptibility
+from aiida_magnon.spectra.models.chain import chain_susceptibility
+from aiida_magnon.spectra.models.reduced import model_susceptibility
 from aiida_magnon.units import MEV_PER_RY
 from tests.groundstates import ENVIRONMENT
 

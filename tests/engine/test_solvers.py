@@ -6,7 +6,7 @@ import pytest
 from aiida_magnon.engine.solvers.compression import compress
 from aiida_magnon.engine.solvers.lanczos import NonHermitian, PseudoHermitian
 from aiida_magnon.formats.response import Chain
-from aiida_magnon.spectra.chain import chain_susceptibility
+from aiida_magnon.spectra.models.chain import chain_susceptibility
 from tests.engine.running import difference
 
 Z = np.linspace(0, 3, 7) + 0.3j

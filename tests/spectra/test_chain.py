@@ -3,8 +3,8 @@ import pytest
 from scipy.linalg import solve_banded
 
 from aiida_magnon.formats.response import Chain
-from aiida_magnon.spectra.chain import chain_susceptibility
-from aiida_magnon.spectra.extrapolation import tail_couplings, tail_self_energy
+from aiida_magnon.spectra.models.chain import chain_susceptibility
+from aiida_magnon.spectra.models.extrapolation import tail_couplings, tail_self_energy
 
 
 def random_chain(steps, seed=0, rough=False):

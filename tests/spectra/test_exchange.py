@@ -10,7 +10,7 @@ from pytest import approx
 from aiida_magnon.errors import InputError
 from aiida_magnon.formats.response import Crystal
 from aiida_magnon.spectra import Result, fit_exchange, plots
-from aiida_magnon.spectra.shells import find_shells
+from aiida_magnon.spectra.analysis.shells import find_shells
 from aiida_magnon.units import ANGSTROM_PER_BOHR
 from tests.spinwaves import SpinWaves
 

@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from aiida_magnon.spectra import Peak, Result, main_peak
-from aiida_magnon.spectra.resonances import find_resonances
+from aiida_magnon.spectra.analysis.resonances import find_resonances
 from tests.spinwaves import SpinWaves, antiferromagnet, damped
 
 FORMS = {

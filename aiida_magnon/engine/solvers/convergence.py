@@ -3,7 +3,7 @@
 import numpy as np
 
 from aiida_magnon.formats.response import Chain
-from aiida_magnon.spectra.chain import chain_susceptibility
+from aiida_magnon.spectra.models.chain import chain_susceptibility
 
 _SHORTER = (0.6, 0.7, 0.8, 0.9)
 _MARGIN = 4.0  # while a chain has not told two peaks apart, χ can drift by only a third of its error

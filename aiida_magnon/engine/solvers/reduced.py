@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from aiida_magnon.engine.solvers.compression import compress
 from aiida_magnon.engine.solvers.covariant import Action, average, combine, products, representation
 from aiida_magnon.formats.response import Sector
-from aiida_magnon.spectra.reduced import solve_sector
+from aiida_magnon.spectra.models.reduced import solve_sector
 
 _PROBES, _FINAL_PROBES = 5, 14  # per round, and to confirm that the tolerance is met
 _PER_ROUND = 6  # new functions, unless symmetry or the number of drives asks for more

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aiida_magnon.errors import InputError
-from aiida_magnon.spectra.magnons import Magnon
-from aiida_magnon.spectra.modes import Mode
+from aiida_magnon.spectra.analysis.magnons import Magnon
+from aiida_magnon.spectra.analysis.modes import Mode
 
 _DEGENERATE = 1e-3  # of the range of energies
 

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from aiida_magnon.errors import InputError
-from aiida_magnon.spectra.exchange import Exchange
+from aiida_magnon.spectra.analysis.exchange import Exchange
+from aiida_magnon.spectra.neutrons.spectrum import Spectrum
 from aiida_magnon.spectra.result import Result
-from aiida_magnon.spectra.spectrum import Spectrum
 
 __all__ = [
     "coefficients",

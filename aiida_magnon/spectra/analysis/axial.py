@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aiida_magnon.formats.response import Response
-from aiida_magnon.spectra.resonances import Susceptibility
+from aiida_magnon.spectra.analysis.resonances import Susceptibility
 
 
 def magnetic_axis(response: Response) -> np.ndarray | None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_magnon.spectra.rational import rational_poles
+from aiida_magnon.spectra.analysis.rational import rational_poles
 from aiida_magnon.units import HBAR_MEV_FS
 
 Susceptibility = Callable[[np.ndarray], np.ndarray]

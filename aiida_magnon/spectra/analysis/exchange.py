@@ -18,11 +18,11 @@ from numpy.typing import ArrayLike
 
 from aiida_magnon.errors import InputError
 from aiida_magnon.formats.response import Crystal
-from aiida_magnon.spectra.axial import magnetic_axis
-from aiida_magnon.spectra.magnons import Magnon, magnetic_atoms, precession
-from aiida_magnon.spectra.modes import Mode
+from aiida_magnon.spectra.analysis.axial import magnetic_axis
+from aiida_magnon.spectra.analysis.magnons import Magnon, magnetic_atoms, precession
+from aiida_magnon.spectra.analysis.modes import Mode
+from aiida_magnon.spectra.analysis.shells import Bonds, find_shells
 from aiida_magnon.spectra.result import Result
-from aiida_magnon.spectra.shells import Bonds, find_shells
 from aiida_magnon.units import ANGSTROM_PER_BOHR
 
 _MOST_DISTANCES = 100

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_magnon.spectra.resonances import Susceptibility, find_resonances, groups, lifetime
-from aiida_magnon.spectra.spectrum import transverse_projector
+from aiida_magnon.spectra.analysis.resonances import Susceptibility, find_resonances, groups, lifetime
+from aiida_magnon.spectra.neutrons.spectrum import transverse_projector
 
 _UNIFORM, _SITES = slice(3), slice(3, None)
 

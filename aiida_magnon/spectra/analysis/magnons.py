@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from aiida_magnon.formats.response import Response
-from aiida_magnon.spectra.modes import Mode
-from aiida_magnon.spectra.peaks import Peak, main_peak
-from aiida_magnon.spectra.resonances import share_outside
+from aiida_magnon.spectra.analysis.modes import Mode
+from aiida_magnon.spectra.analysis.peaks import Peak, main_peak
+from aiida_magnon.spectra.analysis.resonances import share_outside
 
 Magnon = Mode | Peak
 _MAGNETIC = 0.1  # of the largest moment

@@ -5,9 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_magnon.spectra.axial import column_to_complete, completed
-from aiida_magnon.spectra.resonances import RESOLUTION, Resonance, Susceptibility, find_resonances, groups, lifetime
-from aiida_magnon.spectra.spectrum import transverse_projector
+from aiida_magnon.spectra.analysis.axial import column_to_complete, completed
+from aiida_magnon.spectra.analysis.resonances import (
+    RESOLUTION,
+    Resonance,
+    Susceptibility,
+    find_resonances,
+    groups,
+    lifetime,
+)
+from aiida_magnon.spectra.neutrons.spectrum import transverse_projector
 
 _NOISE = 1e-6  # μB²; the magnon of a ferromagnet has twice its moment
 

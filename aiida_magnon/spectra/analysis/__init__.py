@@ -1,0 +1,1 @@
+"""What χ says of a magnet: peaks, modes, branches, stiffness and exchange."""

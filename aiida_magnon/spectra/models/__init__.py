@@ -1,0 +1,1 @@
+"""χ(z) from chains, reduced models and q-meshes."""
