@@ -57,8 +57,16 @@ def absolute_magnetisation(miller: np.ndarray, density: np.ndarray, run: Run) ->
     return run.volume * float(np.sqrt(squared).mean())
 
 
-def check_valence(pseudos: Mapping[str, Pseudopotential], run: Run) -> None:
+def check_pseudos(pseudos: Mapping[str, Pseudopotential], run: Run) -> None:
     """pseudos: by file name."""
+    augmented = [name for name, pseudo in pseudos.items() if pseudo.augmentation]
+    paw = [name for name, pseudo in pseudos.items() if pseudo.partial_waves]
+    for kind, names, used in (("ultrasoft or PAW", augmented, run.smooth_grid is not None), ("PAW", paw, run.paw)):
+        if bool(names) != used:
+            raise FileError(
+                f"{' or '.join(names or pseudos)} does not match {XML_NAME}: pw.x used {'a' if used else 'no'} file"
+                f" that is {kind}; put the files that pw.x used into the save folder"
+            )
     electrons = sum(pseudos[run.pseudo_files[label]].valence for label in run.labels) - run.charge
     if not math.isclose(electrons, run.electrons, rel_tol=1e-7):
         raise FileError(

@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from aiida_magnon.errors import FileError, UnsupportedError
-from aiida_magnon.formats.functionals import lda_flavour
+from aiida_magnon.formats.functionals import functional_named
 from aiida_magnon.formats.groundstate import Functional, GroundState, Pseudopotential
-from aiida_magnon.formats.save.consistency import check_density, check_valence
+from aiida_magnon.formats.save.consistency import check_density, check_pseudos
 from aiida_magnon.formats.save.density import DENSITY_NAMES, StoredDensity, read_density
+from aiida_magnon.formats.save.hubbard import read_hubbard
 from aiida_magnon.formats.save.mesh import unfold
 from aiida_magnon.formats.save.occupations import Filling, lowest_levels, read_filling
+from aiida_magnon.formats.save.paw import read_paw_occupations
 from aiida_magnon.formats.save.refusals import refuse_unsupported
 from aiida_magnon.formats.save.schema import XML_NAME, Run, open_xml, read_run
 from aiida_magnon.formats.upf import j_averaged, read_upf
@@ -32,15 +34,16 @@ def read_ground_state(folder: Path) -> GroundState:
             " cell; rerun it with a larger starting_magnetization, a higher ecutwfc or more k-points",
             "non_magnetic",
         )
-    filling, functional = read_filling(root, run), lda_flavour(root.text("output/dft/functional"))
+    filling, functional = read_filling(root, run), functional_named(root.text("output/dft/functional"))
     miller, density = stored.unpacked()
 
     names = [run.pseudo_files[label] for label in run.labels]
     pseudos = {name: _read_pseudo(folder, name, run) for name in dict.fromkeys(names)}
-    check_valence(pseudos, run)
+    check_pseudos(pseudos, run)
     digest = _digest(run, functional, filling, stored, [pseudos[name] for name in names])
     if not run.spin_orbit:
         pseudos = {name: j_averaged(pseudo, name) for name, pseudo in pseudos.items()}
+    on_atoms = tuple(pseudos[name] for name in names)
 
     kpoints = run.wavevectors @ run.cell.T / run.alat
     # Each collinear spin has a real Hamiltonian, so -k has the density of k.
@@ -51,7 +54,7 @@ def read_ground_state(folder: Path) -> GroundState:
         cell=run.cell,
         positions=run.sites @ np.linalg.inv(run.cell),
         labels=run.labels,
-        pseudos=tuple(pseudos[name] for name in names),
+        pseudos=on_atoms,
         functional=functional,
         spin_orbit=run.spin_orbit,
         cutoff=run.cutoff,
@@ -68,6 +71,9 @@ def read_ground_state(folder: Path) -> GroundState:
         mesh=mesh,
         mesh_weights=mesh_weights,
         digest=digest,
+        smooth_grid=run.smooth_grid,
+        hubbard=read_hubbard(folder, root, run, on_atoms),
+        paw_occupations=read_paw_occupations(folder, run, on_atoms),
     )
 
 
@@ -107,15 +113,7 @@ def _read_pseudo(folder: Path, name: str, run: Run) -> Pseudopotential:
     outdir = folder.absolute().parent
     places = [folder, *(start / run.pseudo_dir for start in (Path(), outdir.parent, outdir))]
     for path in filter(os.path.isfile, (place / name for place in places)):
-        try:
-            return read_upf(path)
-        except UnsupportedError as error:
-            if error.kind not in ("ultrasoft", "paw"):
-                raise
-            raise FileError(
-                f"{path} does not match {XML_NAME}: it is not norm-conserving, and the file that pw.x used was;"
-                " put that file into the save folder"
-            ) from None
+        return read_upf(path)
     raise FileError(
         f"the pseudopotential {name!r} is neither in {folder} nor in pseudo_dir = {run.pseudo_dir!r};"
         " copy it into the save folder"

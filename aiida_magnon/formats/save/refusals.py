@@ -1,7 +1,7 @@
 """What a pw.x run may hold that the engine does not model. Each refusal names the cause and the remedy."""
 
 from aiida_magnon.errors import UnsupportedError
-from aiida_magnon.formats.functionals import REMEDY, lda_flavour
+from aiida_magnon.formats.functionals import REMEDY, functional_named
 from aiida_magnon.formats.save.schema import RY_PER_HARTREE, Node
 
 MAGNETIC_REMEDY = "rerun pw.x with nspin = 2 or noncolin = .true., and a starting_magnetization"
@@ -22,21 +22,10 @@ def refuse_unsupported(root: Node) -> None:
 
 
 def _refuse_other_theories(root: Node) -> None:
-    if root.flag("output/algorithmic_info/paw"):
-        raise UnsupportedError(f"the ground state uses PAW datasets, which are not supported; {REMEDY}", "paw")
-    if root.flag("output/algorithmic_info/uspp"):
-        raise UnsupportedError(
-            f"the ground state uses ultrasoft pseudopotentials, which are not supported; {REMEDY}", "ultrasoft"
-        )
     functional = root.text("output/dft/functional")
     if root.all("output/dft/hybrid"):
         raise UnsupportedError(f"the hybrid functional {functional!r} is not supported; {REMEDY}", "hybrid")
-    lda_flavour(functional)
-    if root.all("output/dft/dftU"):
-        raise UnsupportedError(
-            "the ground state has a Hubbard correction (DFT+U), which is not supported; rerun pw.x without it",
-            "hubbard",
-        )
+    functional_named(functional)
 
 
 def _refuse_other_terms(root: Node) -> None:

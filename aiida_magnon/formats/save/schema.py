@@ -92,6 +92,8 @@ class Run:
     spin_orbit: bool
     cutoff: float  # Ry
     grid: tuple[int, int, int]
+    smooth_grid: tuple[int, int, int] | None  # None if no atom is augmented
+    paw: bool
     plane_waves: int  # of the density, as stored
     electrons: float
     charge: float  # tot_charge
@@ -159,7 +161,6 @@ def read_run(root: Node) -> Run:
         for tag in ("eigenvalues", "occupations")
     )
 
-    nr1, nr2, nr3 = (output.count(f"basis_set/fft_grid@nr{axis}") for axis in (1, 2, 3))
     return Run(
         alat=structure.positive("@alat"),
         cell=cell,
@@ -170,7 +171,9 @@ def read_run(root: Node) -> Run:
         lsda=lsda,
         spin_orbit=bands.flag("spinorbit"),
         cutoff=RY_PER_HARTREE * output.positive("basis_set/ecutwfc"),
-        grid=(nr1, nr2, nr3),
+        grid=_grid(output, "fft_grid"),
+        smooth_grid=_grid(output, "fft_smooth") if output.flag("algorithmic_info/uspp") else None,
+        paw=output.flag("algorithmic_info/paw"),
         plane_waves=output.count("basis_set/ngm"),
         electrons=bands.positive("nelec"),
         charge=root.number("input/bands/tot_charge", 0.0),
@@ -183,6 +186,11 @@ def read_run(root: Node) -> Run:
         occupations=occupations,
         rotations=_rotations(output.one("symmetries"), cell),
     )
+
+
+def _grid(output: Node, name: str) -> tuple[int, int, int]:
+    nr1, nr2, nr3 = (output.count(f"basis_set/{name}@nr{axis}") for axis in (1, 2, 3))
+    return nr1, nr2, nr3
 
 
 def _rotations(symmetries: Node, cell: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Norm-conserving pseudopotentials in the Unified Pseudopotential Format, versions 1 and 2."""
+"""Norm-conserving, ultrasoft and PAW pseudopotentials in the Unified Pseudopotential Format, versions 1 and 2."""
 
 from aiida_magnon.formats.upf.averaging import j_averaged
 from aiida_magnon.formats.upf.reader import read_header, read_upf

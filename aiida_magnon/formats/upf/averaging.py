@@ -21,7 +21,7 @@ def j_averaged(pseudo: Pseudopotential, name: str) -> Pseudopotential:
         f"the projectors of {name} cannot be averaged over j; rerun pw.x with lspinorb = .true. or with a scalar file"
     )
     strengths = np.diag(pseudo.coupling)
-    if not np.allclose(pseudo.coupling, np.diag(strengths), rtol=0, atol=1e-10):
+    if pseudo.augmentation or not np.allclose(pseudo.coupling, np.diag(strengths), rtol=0, atol=1e-10):
         raise refusal
     projectors, averages, start = [], [], 0
     while start < len(strengths):

@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 
@@ -11,9 +12,10 @@ import numpy as np
 
 from aiida_magnon.errors import FileError, UnsupportedError
 from aiida_magnon.formats.fortran import read_bytes
-from aiida_magnon.formats.functionals import REMEDY
 from aiida_magnon.formats.groundstate import Pseudopotential
 from aiida_magnon.formats.upf import version1, version2
+from aiida_magnon.formats.upf.augmentation import expanded
+from aiida_magnon.formats.upf.orbitals import prepared
 from aiida_magnon.formats.upf.sections import Section, UpfHeader
 
 _FREE_TEXT = re.compile(r"<PP_INFO\b.*?</PP_INFO\s*>|<!--.*?-->", re.DOTALL | re.IGNORECASE)
@@ -27,16 +29,16 @@ def read_header(data: bytes, name: str) -> UpfHeader:
 
 
 def read_upf(path: Path) -> Pseudopotential:
-    """A norm-conserving file, with j as it stands there."""
+    """A file of any kind, with the j of its projectors as it stands there."""
     with _naming(str(path)):
         file, version = _open(read_bytes(path), str(path))
         head = version.header(file)
-        if head.kind == "PAW":
-            raise UnsupportedError(f"{path} is a PAW dataset, which is not supported; {REMEDY}", "paw")
-        if head.kind == "US":
-            raise UnsupportedError(f"{path} is ultrasoft, which is not supported; {REMEDY}", "ultrasoft")
+        if head.kind == "PAW" and version is version1:
+            raise UnsupportedError(
+                f"{path} is a PAW dataset in UPF version 1, which is not supported; use one in version 2", "paw"
+            )
         if head.kind == "coulomb":
-            raise UnsupportedError(f"{path} is a bare Coulomb potential, which is not supported; {REMEDY}")
+            raise UnsupportedError(f"{path} is a bare Coulomb potential, which is not supported; use a pseudopotential")
         if version is version2 and not re.search(r"</UPF\s*>", file.body, re.IGNORECASE):
             raise ValueError("it ends before </UPF>")
         file.one("PP_RHOATOM")  # the last table of version 1: without it, j may have been cut off too
@@ -51,7 +53,13 @@ def read_upf(path: Path) -> Pseudopotential:
             head.element, head.valence, r, dr, local, core_density, tuple(projectors), coupling, span
         )
         _check(pseudo)
-        return pseudo
+        charges = None
+        if head.kind != "NC" and projectors:
+            stored = version.augmentation(file, head, projectors)
+            pseudo, charges = replace(pseudo, projector_points=max(span, stored.points)), stored.charges
+            waves = version2.partial_waves(file, head, stored.points) if head.kind == "PAW" else None
+            pseudo = replace(pseudo, augmentation=expanded(stored, pseudo), partial_waves=waves)
+        return replace(pseudo, orbitals=prepared(version.orbitals(file, head), pseudo, charges))
 
 
 def _open(data: bytes, name: str) -> tuple[Section, ModuleType]:

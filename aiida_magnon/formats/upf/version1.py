@@ -1,9 +1,13 @@
 """UPF version 1: values are known by their line."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
 from aiida_magnon.formats.fortran import logical
 from aiida_magnon.formats.groundstate import Projector
+from aiida_magnon.formats.upf.augmentation import StoredAugmentation, pairs
+from aiida_magnon.formats.upf.orbitals import StoredOrbital
 from aiida_magnon.formats.upf.sections import Kind, Section, UpfHeader
 
 _KINDS: dict[str, Kind] = {"NC": "NC", "SL": "NC", "US": "US", "PAW": "PAW", "1/R": "coulomb"}
@@ -61,3 +65,52 @@ def _total_momenta(file: Section, projectors: int) -> list[float]:
         return [0.0] * projectors
     section = file.one("PP_ADDINFO")
     return [float(section.numbers(2, line)[1]) for line in section.lines(projectors + 1)[-projectors - 1 : -1]]
+
+
+def orbitals(file: Section, head: UpfHeader) -> list[StoredOrbital]:
+    """The header lists label, l and occupation. In <PP_PSWFC> a line of text comes before each table."""
+    top = file.one("PP_HEADER")
+    count = top.integers(1, top.lines(11)[10])[0]
+    if not count:
+        return []
+    section = file.one("PP_PSWFC")
+    lines = iter(section.lines(2 * count))
+    extra = file.one("PP_ADDINFO") if head.spin_orbit else None
+    found = []
+    for index, line in enumerate(top.lines(12 + count)[12 : 12 + count]):
+        label, _, rest = line.strip().partition(" ")
+        j = float(extra.numbers(3, extra.lines(count)[index].strip().partition(" ")[2])[2]) if extra else None
+        next(lines, None)
+        r_chi = _take(section, lines, head.mesh_size)
+        found.append(StoredOrbital(label, top.integers(1, rest)[0], j, float(top.numbers(2, rest)[1]), r_chi))
+    return found
+
+
+def augmentation(file: Section, head: UpfHeader, projectors: Sequence[Projector]) -> StoredAugmentation:
+    """<PP_QIJ> holds the length of the inner series, its radii, and for each pair i, j, q_ij, r² Q and the series."""
+    section, count = file.one("PP_QIJ"), head.projectors
+    lines = (line for line in section.lines(1) if not line.lstrip().startswith("<"))
+    terms = section.integers(1, next(lines, ""))[0]
+    momenta = len(section.one("PP_RINNER").lines(1)) if terms else 0
+    radii = np.array([_take(section, lines, 2)[1] for _ in range(momenta)])
+    charges, tables, series = np.zeros((count, count)), {}, {}
+    for i, j, allowed in pairs(projectors):
+        if section.integers(2, next(lines, "")) != [i + 1, j + 1]:
+            raise ValueError("the pairs in <PP_QIJ> are out of order")
+        charges[i, j] = charges[j, i] = _take(section, lines, 1)[0]
+        table = _take(section, lines, head.mesh_size)
+        tables |= {(i, j, momentum): table for momentum in allowed}
+        series[i, j] = series[j, i] = _take(section, lines, momenta * terms).reshape(momenta, terms)
+    if not terms:
+        return StoredAugmentation(charges, tables)
+    return StoredAugmentation(
+        charges, tables, radii, np.array([[series[i, j] for j in range(count)] for i in range(count)])
+    )
+
+
+def _take(section: Section, lines: Iterator[str], count: int) -> np.ndarray:
+    """The next `count` numbers. The rest of the line that holds the last is dropped, as by a Fortran read."""
+    words: list[str] = []
+    while len(words) < count and (line := next(lines, None)) is not None:
+        words += line.replace(",", " ").split()
+    return section.numbers(count, " ".join(words))
