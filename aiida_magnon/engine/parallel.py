@@ -2,10 +2,14 @@
 
 Work is cut into units that do not depend on how many there are, and sums over units are exact or in a fixed order.
 So every number of ranks and threads gives the same bits, which matters because a Lanczos chain amplifies rounding.
+
+Ranks on different kinds of CPU do not round alike. Whatever they must agree on, such as eigenvectors, counts and
+decisions, comes from the first rank: through `World.on_first`, `World.agree` or a `Crew`.
 """
 
 import math
 import os
+import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +23,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 _RANK_VARIABLES = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE", "SLURM_STEP_NUM_TASKS")
+_MESSAGE_BYTES = 2**28  # of one plain MPI call; its counts are 32-bit, so that it fails from 2 GiB on
 
 
 def rounder(bound: float) -> float:
@@ -38,11 +43,21 @@ def distribute(costs: Sequence[float], ranks: int) -> list[int]:
     return owners
 
 
+def _pickled_bytes(value: object) -> int:
+    """Arrays are measured without being copied."""
+    buffers: list[pickle.PickleBuffer] = []
+    return len(pickle.dumps(value, 5, buffer_callback=buffers.append)) + sum(each.raw().nbytes for each in buffers)
+
+
 class World:
     """The ranks of a run. All methods but `map` and `abort` are collective. Without a communicator there is one."""
 
     def __init__(self, communicator: Any = None) -> None:
         self._comm = communicator
+        if communicator:
+            from mpi4py.util import pkl5
+
+            self._any_size = pkl5.Intracomm(communicator)
         self.rank: int = communicator.rank if communicator else 0
         self.size: int = communicator.size if communicator else 1
         self.threads = 1
@@ -73,10 +88,12 @@ class World:
 
     def sum(self, array: np.ndarray) -> np.ndarray:
         """Over the ranks, in place."""
-        if self._comm:
+        if self._comm and array.size:
             from mpi4py import MPI
 
-            self._comm.Allreduce(MPI.IN_PLACE, array.view(float))
+            numbers, most = np.frombuffer(array.data, float), _MESSAGE_BYTES // 8
+            for first in range(0, len(numbers), most):
+                self._comm.Allreduce(MPI.IN_PLACE, numbers[first : first + most])
         return array
 
     def accumulate(
@@ -97,7 +114,17 @@ class World:
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
-        return self._comm.allgather(value) if self._comm else [value]
+        if not self._comm:
+            return [value]
+        small = self._comm.allgather([value] if _pickled_bytes(value) * self.size < _MESSAGE_BYTES else [])
+        return [part[0] if part else self._any_size.bcast(value, rank) for rank, part in enumerate(small)]
+
+    def agree(self, value: T) -> T:
+        """The first rank's value, on every rank."""
+        if not self._comm:
+            return value
+        received = self._any_size.bcast(value)
+        return received if self.rank else value
 
     def any(self, flag: bool) -> bool:
         return bool(self.sum(np.array([float(flag)]))[0])
@@ -119,7 +146,7 @@ class World:
     def on_first(self, function: Callable[[], T]) -> T:
         """Run `function` on the first rank; all get its result or its error."""
         result: Any = self.together(function if self.rank == 0 else lambda: None)  # type: ignore[arg-type]
-        return self._comm.bcast(result) if self._comm else result
+        return self.agree(result)
 
     def deliver(self, routes: Iterable[tuple[T, int, int]], fetch: Callable[[T], R]) -> Iterator[tuple[T, R]]:
         """For each (item, sender, receiver), the same list on all ranks, yield (item, fetch(item)) on the receiver."""
@@ -127,9 +154,9 @@ class World:
             if sender == receiver == self.rank:
                 yield item, fetch(item)
             elif sender == self.rank:
-                self._comm.send(fetch(item), receiver)
+                self._any_size.send(fetch(item), receiver)
             elif receiver == self.rank:
-                yield item, self._comm.recv(source=sender)
+                yield item, self._any_size.recv(source=sender)
 
     def ranks_on_node(self) -> int:
         if not self._comm:

@@ -1,6 +1,7 @@
 """Any number of ranks and threads gives the same χ, and an error on one rank ends all."""
 
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -48,3 +49,46 @@ def test_error_on_one_rank_ends_all(save, tmp_path, error, kind):
     wrapper = sys.executable, "-c", FAULT.format(error=error)
     assert "error: " in finish(launch(save("antiferromagnet"), Q, tmp_path, 2, wrapper=wrapper), code=1)
     assert (report_in(tmp_path).state, report_in(tmp_path).error_kind) == ("failed", kind)
+
+
+UNLIKE = """
+import os, sys
+import numpy as np
+from aiida_magnon.engine.driver import chains
+from aiida_magnon.engine.main import main
+from aiida_magnon.engine.response.liouvillian import Liouvillian
+
+eigh, dots, random = np.linalg.eigh, Liouvillian.dots, np.random.default_rng(0)
+
+def with_other_phases(matrix, *arguments):
+    values, vectors = eigh(matrix, *arguments)
+    if "solvers" in sys._getframe(1).f_globals["__name__"]:
+        vectors = vectors * np.exp(2j * np.pi * random.random(len(values)))
+    return values, vectors
+
+if os.environ["OMPI_COMM_WORLD_RANK"] == "1":
+    np.linalg.eigh = with_other_phases
+    Liouvillian.dots = lambda *arguments: dots(*arguments) * 1.001
+    chains.estimate_error = lambda *arguments: 0.0
+sys.exit(main(sys.argv[2:]))
+"""
+
+
+@pytest.mark.parametrize("settings", [{"solver": "reduced"}, {"pseudo_hermitian": False, "tolerance": 1e-9}])
+def test_only_the_first_rank_decides(solve, save, tmp_path, settings):
+    """The second rank finds other eigenvectors, products and errors, far more so than another CPU would."""
+    settings = {"omega_max": 300, **settings}
+    finish(launch(save("antiferromagnet"), Q, tmp_path, 2, wrapper=(sys.executable, "-c", UNLIKE), **settings))
+    assert difference(chi(response_in(tmp_path), Z), chi(solve("antiferromagnet", Q, **settings), Z)) < 1e-10
+
+
+CPU = Path("/proc/cpuinfo")
+
+
+@pytest.mark.skipif(not (CPU.exists() and "avx2" in CPU.read_text()), reason="the Haswell kernels need AVX2")
+def test_ranks_with_different_blas_kernels(solve, save, tmp_path):
+    wrapper = "bash", "-c", 'cores=(Haswell Sandybridge); OPENBLAS_CORETYPE=${cores[OMPI_COMM_WORLD_RANK]} "$@"', "-"
+    settings, q = {"solver": "reduced", "omega_max": 600, "eta": 10, "ipol": 4}, (0.2, 0.1, 0)
+    finish(launch(save("h-afm"), q, tmp_path, 2, wrapper=wrapper, **settings))
+    assert report_in(tmp_path).points[0].state == "converged"
+    assert difference(chi(response_in(tmp_path), Z), chi(solve("h-afm", q, **settings), Z)) < 1e-6

@@ -41,7 +41,7 @@ class ChainRun:
     def __init__(self, job: Job, task: ChainTask, group: Group, publish: Callable[[dict[int, Chain]], None]) -> None:
         """group: keeps q. publish: writes the columns so far."""
         self._job, self._task, self._publish = job, task, publish
-        self._group = stabiliser(task.channel, group, task.uniform)
+        self._group = job.control.world.on_first(lambda: stabiliser(task.channel, group, task.uniform))
         self._flavour = PseudoHermitian if job.settings.pseudo_hermitian else NonHermitian
         self._restart = Restart(job, task.name, pseudo_hermitian=job.settings.pseudo_hermitian)
         self._window = window_of(job.settings)
@@ -62,19 +62,19 @@ class ChainRun:
             chains[ipol] = Chain(alpha, np.array(state.beta), gamma, zeta, ending, self._error)
         return chains
 
-    def _assess(self) -> None:
-        if window := self._window:
-            chain = next(iter(self._columns("steps").values()))
-            exact = self._state.ending == "exhausted"
-            self._error = 0.0 if exact else estimate_error(chain, window.omega_max, window.eta)
+    def _estimate(self) -> float | None:
+        if not (window := self._window):
+            return None
+        chain = next(iter(self._columns("steps").values()))
+        return 0.0 if self._state.ending == "exhausted" else estimate_error(chain, window.omega_max, window.eta)
 
     def _ending(self, afresh: bool = False) -> Ending | None:
         """Why the chain is over, if it is. `afresh` tests the tolerance whether or not that is due."""
         over = self._state.ending or ("steps" if self._steps >= self._job.settings.itermax else None)
         tolerance = self._window.tolerance if self._window else 0
         if over or (tolerance and (afresh or is_due(self._steps))):
-            self._assess()
-            if over != "exhausted" and self._job.control.world.any(self._error is not None and self._error < tolerance):
+            self._error = self._job.control.world.on_first(self._estimate)
+            if over != "exhausted" and self._error is not None and self._error < tolerance:
                 return "converged"
         return over
 
@@ -132,7 +132,7 @@ class ChainRun:
                     self._publish(self._columns(ending))
                     return ending
             operator = self._operator(checkpoint, spare_bytes)
-        solver = self._flavour(operator, self._state)
+        solver = self._flavour(operator, self._state, control.world.agree)
         if not self._steps:
             solver.start()
             if self._state.ending == "breakdown":
@@ -152,7 +152,7 @@ class ChainRun:
             ending = self._ending() or ("stopped" if control.must_stop(own.mean + self._restart.duration) else None)
             if not ending and self._restart.is_due(self._steps):
                 self._save(operator, "stopped")
-            if not ending and control.world.any(control.seconds > reported + _PROGRESS_SECONDS):
+            if not ending and control.world.agree(control.seconds > reported + _PROGRESS_SECONDS):
                 reported = control.seconds
                 self._report_progress(own.mean)
         if ending == "stopped":

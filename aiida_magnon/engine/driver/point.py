@@ -42,15 +42,15 @@ def _write(job: Job, crystal: Crystal, **content: Any) -> None:
 
 
 def solve_lanczos(job: Job, crystal: Crystal, clock: StepClock, spare_bytes: float) -> PointReport:
-    system = job.equilibrium.system
-    group, chains = small_group(system.group, job.q), dict[int, Chain]()
+    system, world, chains = job.equilibrium.system, job.control.world, dict[int, Chain]()
+    group = world.on_first(lambda: small_group(system.group, job.q))
 
     def publish(columns: dict[int, Chain]) -> None:
         chains.update(columns)
         _write(job, crystal, chains=dict(sorted(chains.items())))
 
     endings: list[Ending] = []
-    for task in chain_tasks(system, group, requested_columns(system, job.settings.ipol)):
+    for task in world.on_first(lambda: chain_tasks(system, group, requested_columns(system, job.settings.ipol))):
         stop = "stopped" in endings or job.control.must_stop()
         endings.append("stopped" if stop else ChainRun(job, task, group, publish).run(clock, spare_bytes))
     errors = [chain.error for chain in chains.values() if chain.error is not None]
@@ -75,16 +75,17 @@ def _finished_model(
 
 
 def solve_reduced(job: Job, crystal: Crystal) -> PointReport:
-    system, window = job.equilibrium.system, window_of(job.settings)
+    system, world, window = job.equilibrium.system, job.control.world, window_of(job.settings)
     assert window
-    channels, columns = sector_channels(system, requested_columns(system, job.settings.ipol))
+    channels, columns = world.on_first(lambda: sector_channels(system, requested_columns(system, job.settings.ipol)))
+    group = world.on_first(lambda: small_group(system.group, job.q))
     if model := _finished_model(job, channels, columns, window):
         job.control.say("already converged")
         return PointReport(model.ending, model.functions, model.error)
     sites = Sites(job.equilibrium.model) if is_interacting(job.settings) else None
     parts = []
     for channel in channels:
-        parts.append(reduce_channel(job, channel, small_group(system.group, job.q), sites, window))
+        parts.append(reduce_channel(job, channel, group, sites, window))
         if parts[-1][2] == "stopped" and len(parts) < len(channels):
             return PointReport("stopped", len(parts[-1][0].kernel))
     sectors, floors, endings, errors = zip(*parts, strict=True)

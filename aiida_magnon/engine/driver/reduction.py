@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
 from aiida_magnon.engine.control import Interrupted
+from aiida_magnon.engine.crew import Crew
 from aiida_magnon.engine.crystal.cell import FieldBasis
 from aiida_magnon.engine.crystal.symmetry import Group
 from aiida_magnon.engine.driver.job import Job
@@ -59,6 +61,17 @@ def saved_error(job: Job, channel: Channel, window: Window) -> float:
     return np.inf if error is None else error
 
 
+class _LedProblem:
+    """A `BareResponse` for the first rank to use alone: its collective methods call the crew."""
+
+    def __init__(self, problem: BareResponse, crew: Crew) -> None:
+        self._problem = problem
+        self.respond, self.density = crew.enlist(problem.respond), crew.enlist(problem.density)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._problem, name)
+
+
 def reduce_channel(
     job: Job, channel: Channel, group: Group, sites: Sites | None, window: Window
 ) -> tuple[Sector, float, Ending, float]:
@@ -66,50 +79,66 @@ def reduce_channel(
     control, settings = job.control, job.settings
     restart = _restart(job, channel, window)
     with restart.open() as checkpoint:
-        shells, made_for = (_shells(checkpoint), checkpoint.header["tolerance"]) if checkpoint else ([], 0.0)
+        made_for = checkpoint.header["tolerance"] if checkpoint else 0.0
+        shells = _shells(checkpoint) if checkpoint and control.world.rank == 0 else []
     transitions = Transitions(job.equilibrium, channel, job.q, group)
     job.announce(f"reduced model '{channel.name}'", transitions)
     transitions.build()
-    problem, readouts = BareResponse(transitions, job.kernel(transitions)), _readouts(transitions.basis, channel, sites)
-    shape = len(problem.actions), len(transitions.basis)
-    if shells and (len(shells[0].matrices), shells[0].functions.shape[2]) != shape:
-        raise restart.foreign("symmetry")
+
+    # The solver lives on the first rank. Below, only what the crew has enlisted may be collective.
+    crew, start = Crew(control.world), control.seconds
+    problem = _LedProblem(BareResponse(transitions, job.kernel(transitions)), crew)
+    solver = ReducedSolver(problem, window)
+
+    def write(functions: int, header: dict[str, Any], done: bool) -> None:
+        restart.write(functions, header, _arrays(solver.shells), done)
+
+    progress, must_stop = crew.enlist(job.progress), crew.enlist(control.must_stop)
+    checkpoint_is_due, write_checkpoint = crew.enlist(restart.is_due), crew.enlist(write)
 
     def save(ending: Ending = "stopped") -> None:
         error = float(solver.error) if ending == "converged" else None
         header = {"shells": len(solver.shells), "tolerance": window.tolerance, "error": error}
-        restart.write(solver.functions, header, _arrays(solver.shells), done=ending != "stopped")
+        write_checkpoint(solver.functions, header, ending != "stopped")
 
-    start = control.seconds
-    solver = ReducedSolver(problem, window)
-    if shells:
-        solver.resume(shells, made_for)
-        control.say(f"continuing from {solver.functions} functions")
-    else:
-        directions, sizes, _ = np.linalg.svd(channel.pauli[:, 1:], full_matrices=False)
-        solver.start(_uniform_fields(transitions.basis, directions[:, sizes > 0.1]), readouts[0][1])
+    def begin(seeds: np.ndarray) -> None:
+        if not shells:
+            directions, sizes, _ = np.linalg.svd(channel.pauli[:, 1:], full_matrices=False)
+            solver.start(_uniform_fields(transitions.basis, directions[:, sizes > 0.1]), seeds)
+        elif (len(shells[0].matrices), shells[0].functions.shape[2]) != (len(problem.actions), len(transitions.basis)):
+            raise restart.foreign("symmetry")
+        else:
+            solver.resume(shells, made_for)
+            control.say(f"continuing from {solver.functions} functions")
 
-    ending: Ending | None = None
-    try:
-        while not ending:
+    def grow(round_start: float) -> Ending:
+        while True:
             control.advanced |= len(solver.shells) > len(shells)
             solver.assess()
             control.say(f"  {solver.functions} functions: error {solver.error:.1e} (wanted {window.tolerance:.0e})")
-            job.progress(solver.functions, solver.error)
-            last_round, start = control.seconds - start, control.seconds
+            progress(solver.functions, solver.error)
+            last_round, round_start = control.seconds - round_start, control.seconds
             if solver.error <= window.tolerance:
-                ending = "converged"
-            elif solver.functions >= settings.itermax:
-                ending = "steps"
-            elif control.must_stop(last_round):
-                ending = "stopped"
-            elif not solver.grow(settings.itermax - solver.functions):
-                ending = "breakdown"
+                return "converged"
+            if solver.functions >= settings.itermax:
+                return "steps"
+            if must_stop(last_round):
+                return "stopped"
+            if not solver.grow(settings.itermax - solver.functions):
                 control.warn("the reduced solver has reached the limit of its accuracy; raise tolerance or eta")
-            elif restart.is_due(solver.functions):
+                return "breakdown"
+            if checkpoint_is_due(solver.functions):
                 save()
-    except Interrupted:
-        save()
-        raise
-    save(ending)
-    return *solver.result(readouts), ending, solver.error
+
+    def lead() -> tuple[Sector, float, Ending, float]:
+        readouts = _readouts(transitions.basis, channel, sites)
+        begin(readouts[0][1])
+        try:
+            ending = grow(start)
+        except Interrupted:
+            save()
+            raise
+        save(ending)
+        return *solver.result(readouts), ending, solver.error
+
+    return crew.follow(lead)

@@ -22,7 +22,7 @@ class Restart:
         settings = job.settings
         self._job, self._control = job, job.control
         self.path = job.folder / f"{settings.prefix}.{name}.checkpoint"
-        self._identity = {
+        identity = {
             "ground state": job.equilibrium.system.state.digest,
             "q": (job.q.round(8) + 0.0).tolist(),
             "approximation": is_interacting(settings),
@@ -31,6 +31,7 @@ class Restart:
             "refine_density": settings.refine_density,
             **identity,
         }
+        self._identity = job.control.world.agree(identity)
         self._written_at, self._written_steps = self._control.seconds, 0
         self.duration = 0.0  # of the last write
 
@@ -43,12 +44,21 @@ class Restart:
             found.replace(self.path)
         return found and self.path
 
+    def _read(self) -> Checkpoint:
+        try:
+            return Checkpoint(self.path)
+        except OSError as error:
+            raise CheckpointError(
+                f"rank {self._control.world.rank} cannot read {self.path} ({error.strerror}); "
+                "put outdir on a file system that all nodes share"
+            ) from error
+
     @contextmanager
     def open(self, quietly: bool = False) -> Iterator[Checkpoint | None]:
         if not (self._job.settings.restart and self._control.world.on_first(lambda: self._find(quietly))):
             yield None
             return
-        with closing(Checkpoint(self.path)) as checkpoint:
+        with closing(self._control.world.together(self._read)) as checkpoint:
             for key, value in self._identity.items():
                 if checkpoint.header["identity"].get(key) != value:
                     raise self.foreign(key)
@@ -64,7 +74,7 @@ class Restart:
         if settings.restart_step:
             return steps // settings.restart_step > self._written_steps // settings.restart_step
         waited = self._control.seconds - self._written_at > max(_INTERVAL, 20 * self.duration)
-        return settings.disk_io == "default" and self._control.world.any(waited)
+        return settings.disk_io == "default" and self._control.world.agree(waited)
 
     def write(self, steps: int, header: dict[str, Any], arrays: Iterable[tuple[str, np.ndarray]], done: bool) -> None:
         """`arrays` is run through on all ranks, and stored from the first. done: the solver has ended."""

@@ -3,8 +3,9 @@
 Both flavours give  L v_j = γ_(j−1) v_(j−1) + α_j v_j + β_j v_(j+1)  with v_0 ∝ S u, and the readouts u′† v_j.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numba
 import numpy as np
@@ -62,13 +63,28 @@ def _flip(signs: np.ndarray, vector: np.ndarray, out: np.ndarray) -> np.ndarray:
     return out
 
 
+def _alone(value: Any) -> Any:
+    return value
+
+
 class _Lanczos:
-    def __init__(self, operator: Operator, state: Recursion | None = None) -> None:
-        self.operator, self.state = operator, state or Recursion()
+    """If vectors are spread over processes, `agree` gives all of them the value that one has.
+
+    Every coefficient and decision is an agreed number, or follows from those by real arithmetic that all CPUs round
+    alike.
+    """
+
+    def __init__(
+        self, operator: Operator, state: Recursion | None = None, agree: Callable[[Any], Any] = _alone
+    ) -> None:
+        self.operator, self.state, self._agree = operator, state or Recursion(), agree
         self._scratch = np.empty(len(operator.signs), complex)
 
+    def _dots(self, *pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        return np.array(self._agree(self.operator.dots(*pairs).tolist()))
+
     def _norms(self, *vectors: np.ndarray) -> np.ndarray:
-        return np.sqrt(self.operator.dots(*((vector, vector) for vector in vectors)).real)
+        return np.sqrt(self._dots(*((vector, vector) for vector in vectors)).real)
 
     def _advance(self, side: str, gamma: complex, alpha: complex, image: np.ndarray) -> np.ndarray:
         """Make the next vector of one side, not yet normalised, in the place of the one before the current."""
@@ -112,7 +128,7 @@ class PseudoHermitian(_Lanczos):
         state.pending = operator.metric(vector, norm, image)
         if norm <= _EXHAUSTED * terms:
             return 0.0, "exhausted"
-        product, image_square = operator.dots((vector, image), (image, image)).real
+        product, image_square = self._dots((vector, image), (image, image)).real
         if not abs(product) > _BREAKDOWN * norm * np.sqrt(image_square):  # also if it is not a number
             return 1.0, "breakdown"
         beta = float(np.sqrt(abs(product)))
@@ -126,7 +142,7 @@ class PseudoHermitian(_Lanczos):
         state, operator = self.state, self.operator
         readout, sign, image = state.pending, state.sign, state.vectors["image"]
         flipped = _flip(operator.signs, image, self._scratch)
-        diagonal, square = operator.dots((image, flipped), (image, image)).real
+        diagonal, square = self._dots((image, flipped), (image, image)).real
         alpha = 0.0 if operator.mirrored else sign * diagonal
         self._advance("right", state.gamma[-1] if state.gamma else 0, alpha, flipped)
         beta, ending = self._normalise(np.sqrt(square))
@@ -139,8 +155,10 @@ class NonHermitian(_Lanczos):
     name = "non-Hermitian"
     vector_names = ("right", "previous_right", "left", "previous_left")
 
-    def __init__(self, operator: Operator, state: Recursion | None = None) -> None:
-        super().__init__(operator, state)
+    def __init__(
+        self, operator: Operator, state: Recursion | None = None, agree: Callable[[Any], Any] = _alone
+    ) -> None:
+        super().__init__(operator, state, agree)
         self._image = np.empty_like(self._scratch)
 
     def start(self) -> None:
@@ -156,19 +174,21 @@ class NonHermitian(_Lanczos):
         right_norm, left_norm = self._norms(right, left)
         readout = operator.metric(right, right_norm, self._scratch)
         _flip(operator.signs, self._scratch, image)
-        diagonal, square = operator.dots((left, image), (image, image))
+        diagonal, square = self._dots((left, image), (image, image))
         alpha = 0j if operator.mirrored else diagonal
         right = self._advance("right", state.gamma[-1] if state.gamma else 0, alpha, image)
         operator.metric(_flip(operator.signs, left, self._scratch), left_norm, image)
         left = self._advance("left", state.beta[-1] if state.beta else 0, np.conj(alpha), image)
 
-        (product,), (right_norm, left_norm) = operator.dots((left, right)), self._norms(right, left)
+        (product,), (right_norm, left_norm) = self._dots((left, right)), self._norms(right, left)
+        size = self._agree(float(abs(product)))
         if right_norm <= _EXHAUSTED * np.sqrt(square.real):
             self._record(alpha, 0.0, 0j, readout, "exhausted")
-        elif not abs(product) > _BREAKDOWN * right_norm * left_norm:  # also if it is not a number
+        elif not size > _BREAKDOWN * right_norm * left_norm:  # also if it is not a number
             self._record(alpha, 1.0, 1 + 0j, readout, "breakdown")
         else:
-            beta = float(np.sqrt(abs(product)))
+            beta = float(np.sqrt(size))
+            factor, gamma = self._agree((beta / np.conj(product), product / beta))
             right *= 1 / beta
-            left *= beta / np.conj(product)
-            self._record(alpha, beta, product / beta, readout, None)
+            left *= factor
+            self._record(alpha, beta, gamma, readout, None)
