@@ -27,6 +27,21 @@ class Chain:
 
 
 @dataclass(frozen=True, eq=False)
+class Induced:
+    """The magnetisation that the sites' fields induce in one sector, at every q + G that a neutron reaches.
+
+    If the induced density has the coefficients a in the sector's basis, the cell's moment at q + `miller[g]` is
+    spin† Σ_k (projection a)_k densities[k, :, g], in μB. The mirror image has spinᵀ in place of spin†.
+    """
+
+    miller: np.ndarray  # (G, 3) integer: all with |q + G| up to `reach` that the density has
+    reach: float  # bohr⁻¹
+    densities: np.ndarray  # (functions, components, G) complex
+    projection: np.ndarray  # (functions, basis) complex
+    spin: np.ndarray  # (components, 3) complex
+
+
+@dataclass(frozen=True, eq=False)
 class Sector:
     """The reduced model of one spin channel, over n functions: external fields first, then the basis potentials.
 
@@ -45,6 +60,7 @@ class Sector:
     antiunitary: np.ndarray  # (operations,) bool
     readout: np.ndarray  # (n, 3 + 3 sites) complex: the uniform field along x, y, z, then the same on each site
     mirror: np.ndarray | None  # as `readout`
+    induced: Induced | None = None  # None if the sites do not drive this sector, and in results of the first release
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +88,15 @@ class Crystal:
 
 
 @dataclass(frozen=True, eq=False)
+class Symmetry:
+    """The operations r → rotation r + translation, m → spin m that keep a magnet. If det spin < 0, time reverses."""
+
+    rotations: np.ndarray  # (operations, 3, 3) integer, on crystal coordinates
+    translations: np.ndarray  # (operations, 3)
+    spins: np.ndarray  # (operations, 3, 3) orthogonal, Cartesian
+
+
+@dataclass(frozen=True, eq=False)
 class Response:
     """The response at one q: Lanczos chains, or a reduced model."""
 
@@ -85,3 +110,5 @@ class Response:
     omega_max: float | None = None  # Ry; with `eta`, the window in which errors were estimated
     eta: float | None = None  # Ry
     warnings: tuple[str, ...] = ()
+    symmetry: Symmetry | None = None  # of the ground state with its meshes; None from the first release
+    metal: bool | None = None  # None from the first release

@@ -16,7 +16,7 @@ import numpy as np
 
 from aiida_magnon.errors import FileError
 from aiida_magnon.formats.atomic import atomic_path
-from aiida_magnon.formats.response import Chain, Crystal, ReducedModel, Response, Sector
+from aiida_magnon.formats.response import Chain, Crystal, Induced, ReducedModel, Response, Sector, Symmetry
 
 FORMAT_VERSION = 1
 _HEADER_BYTES = 512
@@ -28,7 +28,9 @@ def write_response(path: Path, response: Response) -> None:
     buffer = io.BytesIO()
     with h5py.File(buffer, "w", userblock_size=_HEADER_BYTES) as root:
         root.attrs["format_version"] = FORMAT_VERSION
-        _store(root, response, but=("crystal", "chains", "model"))
+        _store(root, response, but=("crystal", "symmetry", "chains", "model"))
+        if response.symmetry is not None:
+            _store(root.create_group("symmetry"), response.symmetry)
         if response.crystal is not None:
             _store(root.create_group("crystal"), response.crystal)
         for ipol, chain in response.chains.items():
@@ -36,7 +38,9 @@ def write_response(path: Path, response: Response) -> None:
         if response.model is not None:
             _store(root.create_group("model"), response.model, but=("sectors",))
             for index, sector in enumerate(response.model.sectors):
-                _store(root.create_group(f"model/sectors/{index}"), sector)
+                _store(root.create_group(f"model/sectors/{index}"), sector, but=("induced",))
+                if sector.induced is not None:
+                    _store(root.create_group(f"model/sectors/{index}/induced"), sector.induced)
     body = buffer.getvalue()[_HEADER_BYTES:]
     header = f"aiida-magnon result\nformat {FORMAT_VERSION}\nsha256 {hashlib.sha256(body).hexdigest()}\n"
     with atomic_path(path) as temporary:
@@ -88,13 +92,21 @@ def _restore(group: h5py.Group, kind: type, **given: Any) -> Any:
     return kind(**values, **given)
 
 
+def _optional(group: h5py.Group, name: str, kind: type) -> Any:
+    return _restore(group[name], kind) if name in group else None
+
+
+def _sector(group: h5py.Group) -> Sector:
+    return _restore(group, Sector, induced=_optional(group, "induced", Induced))
+
+
 def _response(root: h5py.Group) -> Response:
     model = None
     if "model" in root:
         group = root["model"]
-        sectors = tuple(_restore(group[f"sectors/{index}"], Sector) for index in range(len(group.get("sectors", ()))))
+        sectors = tuple(_sector(group[f"sectors/{index}"]) for index in range(len(group.get("sectors", ()))))
         counted = {name: tuple(int(entry) for entry in group[name][()]) for name in ("columns", "sites")}
         model = _restore(group, ReducedModel, sectors=sectors, **counted)
-    crystal = _restore(root["crystal"], Crystal) if "crystal" in root else None
+    crystal, symmetry = _optional(root, "crystal", Crystal), _optional(root, "symmetry", Symmetry)
     chains = {int(ipol): _restore(group, Chain) for ipol, group in root.get("chains", {}).items()}
-    return _restore(root, Response, crystal=crystal, chains=chains, model=model)
+    return _restore(root, Response, crystal=crystal, symmetry=symmetry, chains=chains, model=model)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from aiida_magnon.engine.crystal.symmetry import small_group
+from aiida_magnon.engine.driver.between import is_metal, symmetry_of
 from aiida_magnon.engine.driver.chains import ChainRun, StepClock
 from aiida_magnon.engine.driver.job import Job, is_interacting, window_of
 from aiida_magnon.engine.driver.reduction import reduce_channel, saved_error
@@ -32,6 +33,8 @@ def _write(job: Job, crystal: Crystal, **content: Any) -> None:
     response = Response(job.q @ system.cell.reciprocal, system.state.alat, system.cell.volume, system.state.electrons)
     response = replace(response, omega_max=window.omega_max, eta=window.eta) if window else response
     response = replace(response, crystal=crystal, warnings=tuple(job.control.warnings), **content)
+
+    response = replace(response, symmetry=symmetry_of(system), metal=is_metal(system.state))
 
     def write() -> None:
         for ipol in response.chains:
@@ -66,7 +69,8 @@ def _finished_model(
 
     def read() -> ReducedModel | None:
         with suppress(FileError):
-            model = read_response(result_path(job.folder, job.settings.prefix)).model
+            response = read_response(result_path(job.folder, job.settings.prefix))
+            model = response.model if response.symmetry else None  # the first release kept no form factors
             if model and model.error == error and list(model.columns) == list(columns):
                 return model
         return None

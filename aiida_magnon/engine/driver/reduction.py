@@ -1,7 +1,7 @@
 """Building the reduced model of one q: drives, rounds, checkpoints."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from aiida_magnon.engine.control import Interrupted
 from aiida_magnon.engine.crew import Crew
 from aiida_magnon.engine.crystal.cell import FieldBasis
 from aiida_magnon.engine.crystal.symmetry import Group
+from aiida_magnon.engine.driver.between import induced_magnetisation
 from aiida_magnon.engine.driver.job import Job
 from aiida_magnon.engine.driver.restart import Restart
 from aiida_magnon.engine.response.bare import BareResponse
@@ -139,6 +140,9 @@ def reduce_channel(
             save()
             raise
         save(ending)
-        return *solver.result(readouts), ending, solver.error
+        sector, eta = solver.result(readouts)
+        functions = [shell.functions for shell in solver.shells[1:]]
+        induced = induced_magnetisation(sector, functions, transitions.basis, channel, window.omega_max)
+        return replace(sector, induced=induced), eta, ending, solver.error
 
     return crew.follow(lead)

@@ -45,3 +45,22 @@ def model_susceptibility(model: ReducedModel, z: np.ndarray) -> np.ndarray:
             if sector.mirror is not None:
                 chi[part] += solve_sector(sector, -z[part], sector.mirror)[0]
     return chi
+
+
+def induced_moments(model: ReducedModel, z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Σ_z weights χ(q + G, site; z) in μB²/Ry, (G, 3, 3 sites), after the Miller indices, (G, 3).
+
+    This is the response of the uniform field at q + G to the fields on the sites. None if the result did not keep it.
+    """
+    miller, parts = None, []
+    for sector in model.sectors:
+        if (induced := sector.induced) is None:
+            continue
+        miller = induced.miller
+        for drives, sign, spin in ((sector.readout, 1, induced.spin.conj()), (sector.mirror, -1, induced.spin)):
+            if drives is not None:
+                amounts = induced.projection @ np.tensordot(
+                    weights, solve_sector(sector, sign * z, drives[:, 3:])[1], 1
+                )
+                parts.append(spin.T @ np.einsum("kcg,kd->gcd", induced.densities, amounts, optimize=True))
+    return None if miller is None else (miller.astype(int), np.sum(parts, axis=0))

@@ -1,0 +1,57 @@
+"""What a result keeps so that χ can be found between the points of a q-mesh, and in other zones."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aiida_magnon.engine.crystal.cell import FieldBasis
+from aiida_magnon.engine.groundstate.system import System
+from aiida_magnon.engine.response.channels import Channel
+from aiida_magnon.formats.groundstate import GroundState
+from aiida_magnon.formats.response import Induced, Sector, Symmetry
+from aiida_magnon.spectra.models.reduced import solve_sector
+from aiida_magnon.units import ANGSTROM_PER_BOHR
+
+_REACH = 13.0 * ANGSTROM_PER_BOHR  # bohr⁻¹; by then a 3d shell scatters about 1 % as much as at Q = 0, or less
+_NEGLIGIBLE = 3e-4  # of the induced density
+_FUNCTIONS_PER_DRIVE = 4  # as many as a cubic in the frequency has
+
+
+def symmetry_of(system: System) -> Symmetry:
+    """In a collinear magnet, conjugation is an operation by itself, and relates no q that reality does not."""
+    group = [operation for operation in system.group if system.axis is None or not operation.antiunitary]
+    return Symmetry(*(np.array([getattr(op, name) for op in group]) for name in ("rotation", "translation", "spin")))
+
+
+def is_metal(state: GroundState) -> bool:
+    """Whether a band crosses the Fermi energy or is partly filled: an insulator can be run with smearing too."""
+    if state.smearing is None:
+        return False
+    distances = state.eigenvalues - state.fermi_energy
+    filled = (distances < 0).sum(axis=1)
+    return bool((np.abs(filled - state.electrons) > 1e-6).any() or np.abs(distances).min() < state.smearing_width)
+
+
+def induced_magnetisation(
+    sector: Sector, functions: Sequence[np.ndarray], basis: FieldBasis, channel: Channel, omega_max: float
+) -> Induced | None:
+    """The few combinations of the basis that the sites' fields induce up to `omega_max`, in Ry.
+
+    functions: the sector's basis in groups, each of packed densities, (functions, components, length).
+    """
+    drives = sector.readout[:, 3:]
+    if not drives.any():
+        return None
+    z = omega_max * (np.linspace(-1, 1, 9) + 0.1j)
+    rank = np.linalg.matrix_rank(drives, rtol=1e-6)
+    spans = np.linalg.svd(solve_sector(sector, z, drives)[1], full_matrices=False)[0][:, :, :rank]
+    directions, sizes, _ = np.linalg.svd(np.hstack(list(spans)), full_matrices=False)
+    directions = directions[:, sizes > _NEGLIGIBLE * sizes[0]][:, : _FUNCTIONS_PER_DRIVE * rank]
+
+    reached = np.flatnonzero(basis.squares <= _REACH**2)
+    densities = np.tensordot(directions, np.concatenate([group[:, :, reached] for group in functions]), (0, 0))
+    spin = channel.pauli[:, 1:]
+    if len(spin) > 3:  # neutrons do not see the charge
+        densities, spin = spin.conj().T @ densities, np.eye(3, dtype=complex)
+    densities = (basis.cell.volume * densities).astype(np.complex64)
+    return Induced(basis.miller[reached].astype(np.int16), _REACH, densities, directions.conj().T, spin)
