@@ -7,6 +7,9 @@ from types import FrameType
 
 from aiida_magnon.engine.parallel import World
 
+# LSF sends SIGUSR2 at its limit of wall time and SIGXCPU at that of CPU time; SGE warns with SIGUSR1 and SIGUSR2.
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
+
 
 class Interrupted(Exception):
     """Raised on all ranks when a signal ends a piece of work that has no state worth keeping."""
@@ -25,14 +28,14 @@ class Control:
         return time.perf_counter() - self._start
 
     def listen(self) -> None:
-        """From now on SIGTERM, SIGINT and SIGUSR1 ask for an orderly stop. A second SIGINT ends the process."""
+        """From now on SIGINT and the signals of batch systems ask for an orderly stop. A second SIGINT kills."""
 
         def note(number: int, frame: FrameType | None) -> None:
             self.signalled = True
             if number == signal.SIGINT:
                 signal.signal(number, signal.SIG_DFL)
 
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1):
+        for number in _STOP_SIGNALS:
             signal.signal(number, note)
 
     def must_stop(self, next_seconds: float = 0.0) -> bool:

@@ -4,8 +4,10 @@ import os
 import sys
 import traceback
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
+from aiida_magnon.engine import compiled, launcher
+from aiida_magnon.engine.claim import claimed
 from aiida_magnon.errors import MagnonError
 from aiida_magnon.formats.commandline import input_parser, read_input
 from aiida_magnon.formats.report import Report, report_path, write_report
@@ -18,6 +20,8 @@ def _report_crash(settings: EngineSettings | None, error: Exception) -> None:
     """After an error that this rank alone has met."""
     if isinstance(error, MemoryError):
         kind, message = "memory", "a rank ran out of memory; set max_memory, or use more nodes"
+    elif compiled.is_cache_fault(error):
+        kind, message = "write", f"the cache of compiled kernels is full or damaged ({error}); {compiled.REMEDY}"
     else:
         kind, message = "internal", f"internal error ({type(error).__name__}: {error}); please report it"
         traceback.print_exc()
@@ -45,23 +49,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from aiida_magnon.engine.parallel import World
 
     world, settings = World(), None
-    try:
-        world = World.launched()
-        settings = world.on_first(lambda: read_settings(read_input(args)))
-        control = Control(world, settings.lr_verbosity, settings.max_seconds)
-        control.listen()
-        world.use_threads(settings.threads)
-        from aiida_magnon.engine.driver.run import Run
+    with ExitStack() as cleanup:
+        try:
+            world = World(launcher.communicator())
+            settings = world.on_first(lambda: read_settings(read_input(args)))
+            control = Control(world, settings.lr_verbosity, settings.max_seconds)
+            control.listen()
+            if not args.dry_run:
+                world.on_first(lambda: cleanup.enter_context(claimed(settings.outdir, settings.prefix, settings.ipol)))
+            if world.any(not world.together(lambda: compiled.provide_cache(cleanup))) and world.rank == 0:
+                print(f"warning: the kernels are compiled for this run alone; {compiled.REMEDY}", file=sys.stderr)
+            world.use_threads(settings.threads)
+            from aiida_magnon.engine.driver.run import Run
 
-        if args.dry_run:
-            Run(settings, control).plan(args.ranks or world.size)
-        else:
-            Run(settings, control).execute()
-    except MagnonError as error:  # these are raised on all ranks
-        if world.rank == 0:
-            print(f"error: {error}", file=sys.stderr)
-        return 1
-    except Exception as error:
-        _report_crash(None if args.dry_run else settings, error)
-        world.abort()
+            if args.dry_run:
+                Run(settings, control).plan(args.ranks or world.size)
+            else:
+                Run(settings, control).execute()
+        except MagnonError as error:  # these are raised on all ranks
+            if world.rank == 0:
+                print(f"error: {error}", file=sys.stderr)
+            return 1
+        except Exception as error:
+            _report_crash(None if args.dry_run else settings, error)
+            world.abort()
     return 0

@@ -8,7 +8,6 @@ decisions, comes from the first rank: through `World.on_first`, `World.agree` or
 """
 
 import math
-import os
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,12 +16,10 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from aiida_magnon.errors import InputError, MagnonError
+from aiida_magnon.errors import MagnonError
 
 T = TypeVar("T")
 R = TypeVar("R")
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
-_RANK_VARIABLES = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE", "SLURM_STEP_NUM_TASKS")
 _MESSAGE_BYTES = 2**28  # of one plain MPI call; its counts are 32-bit, so that it fails from 2 GiB on
 
 
@@ -62,22 +59,6 @@ class World:
         self.size: int = communicator.size if communicator else 1
         self.threads = 1
         self._pool: ThreadPoolExecutor | None = None
-
-    @classmethod
-    def launched(cls) -> "World":
-        """MPI's world under a launcher. A plain start does without MPI, which takes a while to start."""
-        if not any(name in os.environ for name in _SIZE_VARIABLES + _RANK_VARIABLES):
-            return cls()
-        promised = max(int(os.environ.get(name, 0)) for name in (*_SIZE_VARIABLES, "SLURM_STEP_NUM_TASKS"))
-        if promised == 1 and not any(name in os.environ for name in _RANK_VARIABLES[1:4]):
-            return cls()
-        from mpi4py import MPI
-
-        if promised > 1 and MPI.COMM_WORLD.size == 1:
-            raise InputError(
-                f"{promised} ranks were started but MPI sees one; use the launcher of the MPI that mpi4py loads"
-            )
-        return cls(MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None)
 
     def use_threads(self, threads: int) -> None:
         self.threads, self._pool = threads, ThreadPoolExecutor(threads) if threads > 1 else None

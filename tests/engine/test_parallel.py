@@ -1,11 +1,14 @@
 """Any number of ranks and threads gives the same χ, and an error on one rank ends all."""
 
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from tests.engine.running import Q, chi, difference, finish, launch, report_in, response_in, window
+from aiida_magnon.engine.parallel import _MESSAGE_BYTES
+from tests.engine.running import TIMEOUT, Q, chi, difference, finish, launch, report_in, response_in, window
+from tests.groundstates import ENVIRONMENT
 
 Z = window(300, 10)
 
@@ -92,3 +95,35 @@ def test_ranks_with_different_blas_kernels(solve, save, tmp_path):
     finish(launch(save("h-afm"), q, tmp_path, 2, wrapper=wrapper, **settings))
     assert report_in(tmp_path).points[0].state == "converged"
     assert difference(chi(response_in(tmp_path), Z), chi(solve("h-afm", q, **settings), Z)) < 1e-6
+
+
+MESSAGES = """
+import sys
+import numpy as np
+from aiida_magnon.engine import launcher, parallel
+
+size, parallel._MESSAGE_BYTES = map(int, sys.argv[1:])
+world = parallel.World(launcher.communicator())
+
+def message(rank):
+    array = np.zeros(size // 8 if rank else 3)
+    array[[0, -1]] = rank + 1
+    return array
+
+def is_whole(array, rank):
+    return len(array) == len(message(rank)) and array[0] == array[-1] == array.sum() / 2 == rank + 1
+
+assert all(is_whole(part, rank) for rank, part in enumerate(world.gather(message(world.rank))))
+assert is_whole(world.on_first(lambda: message(1)), 1)
+assert [is_whole(part, 1) for _, part in world.deliver([(1, 1, 0)], message)] == [True] * (world.rank == 0)
+assert world.sum(message(1))[[0, 1, -1]].tolist() == [4, 0, 4]
+print(f"rank {world.rank} of {world.size} has all")
+"""
+
+
+@pytest.mark.parametrize("sizes", [(8000, 1024), pytest.param((2**31 + 8, _MESSAGE_BYTES), marks=pytest.mark.cluster)])
+def test_messages_beyond_one_mpi_call(sizes):
+    """The second case needs several GB."""
+    command = ["mpirun", "--oversubscribe", "-n", "2", sys.executable, "-c", MESSAGES, *map(str, sizes)]
+    done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=TIMEOUT)
+    assert done.stdout.count("of 2 has all") == 2, done.stderr
