@@ -1,5 +1,6 @@
 """Small pw.x and ld1.x runs, for tests that need what these programs really write."""
 
+import re
 import subprocess
 import sys
 from dataclasses import dataclass, field, replace
@@ -21,7 +22,7 @@ class Crystal:
     extra: str = ""
 
     def but(self, kpoints=None, pseudo=None, control=None, electrons=None, extra="", **system):
-        """A variant. A variable set to None is left out; `name_1` stands for name(1)."""
+        """A variant. A variable set to None is left out; `name_1_2` stands for name(1,2)."""
         return replace(
             self,
             system=self.system | system,
@@ -43,8 +44,7 @@ class Crystal:
             write_namelist(name, {key: value for key, value in values.items() if value is not None})
             for name, values in namelists.items()
         )
-        for index in "123":
-            text = text.replace(f"_{index} =", f"({index}) =")
+        text = re.sub(r"((?:_\d+)+) =", lambda found: f"({found[1][1:].replace('_', ',')}) =", text)
         text += "&ions\n/\n&cell\n/\nATOMIC_SPECIES\n" + "".join(
             f"{label} 1 {file}\n" for label, file in species.items()
         )
