@@ -20,6 +20,10 @@ _OURS: dict[frozenset[str], Functional] = {
     frozenset({"PBESOL"}): "PBESOL",
     frozenset({"SLA", "PW", "PSX", "PSC"}): "PBESOL",
     frozenset({"SLA", "PW", "PSX", "PSC", "PBESOL"}): "PBESOL",
+    frozenset({"LDA_X", "LDA_C_PZ"}): "PZ",
+    frozenset({"LDA_X", "LDA_C_PW"}): "PW",
+    frozenset({"GGA_X_PBE", "GGA_C_PBE"}): "PBE",
+    frozenset({"GGA_X_PBE_SOL", "GGA_C_PBE_SOL"}): "PBESOL",
 }
 _LOCAL_TERMS = {
     "LDA",
@@ -50,15 +54,13 @@ _OURS_INDEXED: dict[str, Functional] = {
     "1I 4I 10I 8I": "PBESOL",
     "0 0 116L 133L": "PBESOL",
 }
-# pw.x 6.7 marks nothing. Built with Libxc, it writes that library's numbers, and names its own functionals.
+# pw.x 6.7 marks nothing, and writes numbers only when a term is from Libxc. So 4 is Libxc's Hedin-Lundqvist
+# correlation, not pw.x's PW. Only 1, which is no correlation in Libxc, must be pw.x's PZ.
 _OURS_UNMARKED: dict[str, Functional] = {
     "1 1": "PZ",
     "1 9": "PZ",
-    "1 4": "PW",
     "1 12": "PW",
-    "1 4 3 4": "PBE",
     "0 0 101 130": "PBE",
-    "1 4 10 8": "PBESOL",
     "0 0 116 133": "PBESOL",
 }
 REMEDY = "rerun pw.x with LDA (PZ or PW), PBE or PBEsol"
@@ -72,7 +74,7 @@ def functional_named(name: str) -> Functional:
         key = re.sub("( 0)+$", "", " ".join(numbers))
         found, local = _OURS_INDEXED.get(key) or _OURS_UNMARKED.get(key), key.count(" ") < 2
     else:
-        terms = frozenset(re.findall(r"[^\s+,:-]+", name)) - _EMPTY_TERMS
+        terms = frozenset(re.findall(r"[^\s+,:-]+", re.sub(r"\bXC_", "", name))) - _EMPTY_TERMS
         found, local = _OURS.get(terms), terms <= _LOCAL_TERMS
     if found:
         return found

@@ -31,6 +31,7 @@ class Orbital:
     label: str  # such as '3D'; empty if the file has none
     angular_momentum: int
     r_chi: np.ndarray  # (mesh,) r χ(r)
+    occupation: float = 0.0  # in the atom that the file was made from
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,37 +12,45 @@ from aiida_magnon.formats.save.density import StoredDensity
 from aiida_magnon.formats.save.schema import XML_NAME, Run
 
 
+def mismatch(path: Path, what: str) -> FileError:
+    return FileError(
+        f"{path} does not match {XML_NAME} ({what}): it is damaged or from another run;"
+        " copy the whole save folder again or rerun pw.x"
+    )
+
+
 def check_density(path: Path, stored: StoredDensity, run: Run) -> None:
     """The basis and three integrals of the density must be those that the XML records."""
-
-    def mismatch(what: str) -> FileError:
-        return FileError(
-            f"{path} does not match {XML_NAME} ({what}): it is damaged or from another run;"
-            " copy the whole save folder again or rerun pw.x"
-        )
-
     if len(stored.components) != (2 if run.lsda else 4):
-        raise mismatch(f"it has {len(stored.components)} spin components")
+        raise mismatch(path, f"it has {len(stored.components)} spin components")
     if len(stored.miller) != run.plane_waves:
-        raise mismatch(f"it has {len(stored.miller)} plane waves instead of {run.plane_waves}")
+        raise mismatch(path, f"it has {len(stored.miller)} plane waves instead of {run.plane_waves}")
     if not np.allclose(stored.reciprocal, run.reciprocal, rtol=0, atol=1e-7):
-        raise mismatch("it has another cell")
+        raise mismatch(path, "it has another cell")
     miller, density = stored.unpacked()
     if (2 * np.abs(miller).max(axis=0) >= run.grid).any() or math.prod(run.grid) > 1000 * len(miller):
-        raise mismatch("it does not fit the FFT grid")
+        raise mismatch(path, "it does not fit the FFT grid")
 
-    squares = np.square(miller @ run.reciprocal).sum(axis=1)
+    if run.smooth_grid and np.greater(run.smooth_grid, run.grid).any():
+        raise mismatch(path, "the smooth FFT grid is finer than the dense one")
+
+    vectors = miller @ run.reciprocal
+    squares = np.square(vectors).sum(axis=1)
     origin = squares == 0
     electrons = run.volume * density[0, origin].real.sum()
     if not math.isclose(electrons, run.electrons, rel_tol=1e-4):
-        raise mismatch(f"it holds {electrons:.6g} electrons instead of {run.electrons:.6g}")
+        raise mismatch(path, f"it holds {electrons:.6g} electrons instead of {run.electrons:.6g}")
     # E_H = 4π Ω Σ |n(G)|² / G²
-    hartree = 4 * np.pi * run.volume * (np.abs(density[0, ~origin]) ** 2 / squares[~origin]).sum()
+    terms = np.abs(density[0]) ** 2
+    if run.cutoff_2d:
+        half = abs(run.cell[2, 2]) / 2
+        terms *= 1 - np.exp(-np.hypot(vectors[:, 0], vectors[:, 1]) * half) * np.cos(vectors[:, 2] * half)
+    hartree = 4 * np.pi * run.volume * (terms[~origin] / squares[~origin]).sum()
     if not math.isclose(hartree, run.hartree_energy, rel_tol=1e-7, abs_tol=1e-9):
-        raise mismatch(f"its Hartree energy is {hartree:.9g} Ry instead of {run.hartree_energy:.9g}")
+        raise mismatch(path, f"its Hartree energy is {hartree:.9g} Ry instead of {run.hartree_energy:.9g}")
     moment = absolute_magnetisation(miller, density, run)
     if not math.isclose(moment, run.absolute_magnetisation, rel_tol=1e-4, abs_tol=1e-4):
-        raise mismatch(f"its absolute magnetisation is {moment:.6g} instead of {run.absolute_magnetisation:.6g}")
+        raise mismatch(path, f"its absolute magnetisation is {moment:.6g} instead of {run.absolute_magnetisation:.6g}")
 
 
 def absolute_magnetisation(miller: np.ndarray, density: np.ndarray, run: Run) -> float:

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from aiida_magnon.errors import FileError
-from aiida_magnon.formats.fortran import logical, read_bytes
+from aiida_magnon.formats.fortran import logical
+from aiida_magnon.formats.limits import DENSITY_FILE
 
 DENSITY_NAMES = ("charge-density.dat", "charge-density.hdf5")
 _DATASETS = {1: ("rhotot_g",), 2: ("rhotot_g", "rhodiff_g"), 4: ("rhotot_g", "m_x", "m_y", "m_z")}
@@ -34,7 +35,7 @@ class StoredDensity:
 
 
 def read_density(path: Path) -> StoredDensity:
-    data = read_bytes(path)
+    data = DENSITY_FILE.read(path)
     try:
         stored = _from_hdf5(data) if data.startswith(b"\x89HDF") else _from_records(data)
         with np.errstate(invalid="ignore", over="ignore"):

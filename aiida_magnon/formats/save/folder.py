@@ -1,23 +1,26 @@
 """Finding the files of a save folder and putting their contents together."""
 
-import hashlib
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from aiida_magnon.errors import FileError, UnsupportedError
 from aiida_magnon.formats.functionals import functional_named
-from aiida_magnon.formats.groundstate import Functional, GroundState, Pseudopotential
+from aiida_magnon.formats.groundstate import GroundState, Pseudopotential
+from aiida_magnon.formats.limits import PSEUDO_FILE
 from aiida_magnon.formats.save.consistency import check_density, check_pseudos
 from aiida_magnon.formats.save.density import DENSITY_NAMES, StoredDensity, read_density
+from aiida_magnon.formats.save.digest import digest
 from aiida_magnon.formats.save.hubbard import read_hubbard
 from aiida_magnon.formats.save.mesh import unfold
-from aiida_magnon.formats.save.occupations import Filling, lowest_levels, read_filling
+from aiida_magnon.formats.save.occupations import lowest_levels, read_filling
 from aiida_magnon.formats.save.paw import read_paw_occupations
-from aiida_magnon.formats.save.refusals import refuse_unsupported
+from aiida_magnon.formats.save.refusals import refuse_hidden_field, refuse_tilted_layer, refuse_unsupported
 from aiida_magnon.formats.save.schema import XML_NAME, Run, open_xml, read_run
-from aiida_magnon.formats.upf import j_averaged, read_upf
+from aiida_magnon.formats.save.sign_axis import read_sign_axis
+from aiida_magnon.formats.upf import j_averaged, parse_upf
 
 _SMALLEST_MOMENT = 0.01  # ∫|m| in μB per cell
 
@@ -27,6 +30,7 @@ def read_ground_state(folder: Path) -> GroundState:
     root = open_xml(_find_xml(folder))
     refuse_unsupported(root)
     run = read_run(root)
+    refuse_tilted_layer(run)
     stored = _matching_density(folder, run)
     if run.absolute_magnetisation < _SMALLEST_MOMENT:  # by now known to be that of the density
         raise UnsupportedError(
@@ -34,13 +38,14 @@ def read_ground_state(folder: Path) -> GroundState:
             " cell; rerun it with a larger starting_magnetization, a higher ecutwfc or more k-points",
             "non_magnetic",
         )
+    refuse_hidden_field(root, run)
     filling, functional = read_filling(root, run), functional_named(root.text("output/dft/functional"))
     miller, density = stored.unpacked()
 
     names = [run.pseudo_files[label] for label in run.labels]
-    pseudos = {name: _read_pseudo(folder, name, run) for name in dict.fromkeys(names)}
+    files = {name: _read_pseudo(folder, name, run) for name in dict.fromkeys(names)}
+    pseudos = {name: pseudo for name, (pseudo, _) in files.items()}
     check_pseudos(pseudos, run)
-    digest = _digest(run, functional, filling, stored, [pseudos[name] for name in names])
     if not run.spin_orbit:
         pseudos = {name: j_averaged(pseudo, name) for name, pseudo in pseudos.items()}
     on_atoms = tuple(pseudos[name] for name in names)
@@ -49,7 +54,7 @@ def read_ground_state(folder: Path) -> GroundState:
     # Each collinear spin has a real Hamiltonian, so -k has the density of k.
     rotations = np.concatenate([run.rotations, -run.rotations]) if run.lsda else run.rotations
     mesh, mesh_weights = unfold(kpoints, run.weights, rotations)
-    return GroundState(
+    state = GroundState(
         alat=run.alat,
         cell=run.cell,
         positions=run.sites @ np.linalg.inv(run.cell),
@@ -70,11 +75,14 @@ def read_ground_state(folder: Path) -> GroundState:
         eigenvalues=lowest_levels(run, filling),
         mesh=mesh,
         mesh_weights=mesh_weights,
-        digest=digest,
+        digest="",
         smooth_grid=run.smooth_grid,
         hubbard=read_hubbard(folder, root, run, on_atoms),
         paw_occupations=read_paw_occupations(folder, run, on_atoms),
+        cutoff_2d=run.cutoff_2d,
+        sign_axis=read_sign_axis(root, run) if functional in ("PBE", "PBESOL") and not run.lsda else None,
     )
+    return replace(state, digest=digest(state, run, filling, stored, [files[name] for name in names]))
 
 
 def _find_xml(folder: Path) -> Path:
@@ -108,33 +116,15 @@ def _matching_density(folder: Path, run: Run) -> StoredDensity:
     )
 
 
-def _read_pseudo(folder: Path, name: str, run: Run) -> Pseudopotential:
+def _read_pseudo(folder: Path, name: str, run: Run) -> tuple[Pseudopotential, bytes]:
+    """The pseudopotential, and the bytes of its file."""
     # A relative pseudo_dir starts where pw.x ran: here, in outdir, or just above it.
     outdir = folder.absolute().parent
     places = [folder, *(start / run.pseudo_dir for start in (Path(), outdir.parent, outdir))]
     for path in filter(os.path.isfile, (place / name for place in places)):
-        return read_upf(path)
+        data = PSEUDO_FILE.read(path)
+        return parse_upf(data, str(path)), data
     raise FileError(
         f"the pseudopotential {name!r} is neither in {folder} nor in pseudo_dir = {run.pseudo_dir!r};"
         " copy it into the save folder"
     )
-
-
-def _digest(
-    run: Run, functional: Functional, filling: Filling, density: StoredDensity, pseudos: list[Pseudopotential]
-) -> str:
-    """Only values as read go in: computed ones could differ in the last bit between machines."""
-    values: list[object] = [functional, filling.smearing, filling.width, filling.fermi_energy, run.spin_orbit]
-    values += [run.cutoff, run.grid, run.alat, run.cell, run.sites, run.wavevectors, run.weights, run.rotations]
-    values += [density.miller, density.components]
-    for pseudo in pseudos:
-        values += [pseudo.r, pseudo.local, pseudo.core_density, pseudo.coupling]
-        for projector in pseudo.projectors:
-            values += [projector.angular_momentum, projector.total_momentum, projector.r_beta]
-    digest = hashlib.sha256()
-    for value in values:
-        if isinstance(value, np.ndarray):
-            digest.update(np.ascontiguousarray(value, value.dtype.newbyteorder("<")).tobytes())
-        else:
-            digest.update(repr(value).encode())
-    return digest.hexdigest()

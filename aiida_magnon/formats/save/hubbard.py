@@ -1,48 +1,134 @@
-"""The Hubbard correction of a run: its shells and their U from the XML, their occupations from `occup.txt`."""
+"""The Hubbard correction of a run: its shells, their U, and V between them, from the XML's <dftU>."""
 
-from collections.abc import Sequence
+import itertools
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from aiida_magnon.errors import UnsupportedError
-from aiida_magnon.formats.groundstate import Hubbard, HubbardShell, Pseudopotential
-from aiida_magnon.formats.save.matrices import from_spins, mismatch, read_numbers
-from aiida_magnon.formats.save.schema import RY_PER_HARTREE, Node, Run
+from aiida_magnon.errors import FileError, UnsupportedError
+from aiida_magnon.formats.groundstate import Hubbard, HubbardPair, HubbardShell, Pseudopotential
+from aiida_magnon.formats.save.hubbard_occupations import read_occupations
+from aiida_magnon.formats.save.schema import RY_PER_HARTREE, XML_NAME, Node, Run
+
+_DFT_U = "output/dft/dftU"
+_MODELLED = {"lda_plus_u_kind", "U_projection_type", "Hubbard_U", "Hubbard_V", "Hubbard_Occ", "starting_ns"}
+_OTHER_FORMS = {
+    "Hubbard_J0": "Hund's J0 (Hubbard_J0), which is not invariant under spin rotation and would open a gap",
+    "Hubbard_J": "Liechtenstein's exchange parameters (Hubbard_J, B, E2 or E3)",
+    "Hubbard_alpha": "a potential on the Hubbard shell (Hubbard_alpha)",
+    "Hubbard_beta": "a field on the Hubbard shell (Hubbard_beta)",
+    "Hubbard_Um": "an orbital-resolved U",
+    "Hubbard_back": "a second Hubbard manifold on one atom (background states)",
+}
+# pw.x numbers the atoms of 3×3×3 cells: the home cell first, then the others with the last axis running fastest.
+_CELLS = sorted(itertools.product((-1, 0, 1), repeat=3), key=any)
+
+Bonds = dict[tuple[int, int], float]  # U or V in Ry, by an atom and the number of an atom in the 3×3×3 cells
+
+
+def refuse_other_forms(root: Node) -> None:
+    """Anything but Dudarev's U and V on atomic or ortho-atomic projectors. Liechtenstein's form with J = 0 is that."""
+    for node in root.all(_DFT_U):
+        for entry in node.all("*"):
+            tag = entry.element.tag
+            if tag in _MODELLED or tag.startswith("Hubbard_ns"):
+                continue
+            if len(entry.element) or entry.numbers("", None).any():
+                raise _refusal(_OTHER_FORMS.get(tag, f"the Hubbard term <{tag}>"))
+        if any(len(entry.element) > 1 for entry in node.all("Hubbard_Occ")):
+            raise _refusal(_OTHER_FORMS["Hubbard_back"])
+        if (projectors := node.text("U_projection_type")) not in ("atomic", "ortho-atomic"):
+            raise _refusal(f"Hubbard projectors of the type {projectors!r}", "with 'atomic' or 'ortho-atomic'")
+        if node.number("lda_plus_u_kind") == 2 and not node.all("Hubbard_V"):
+            raise UnsupportedError(
+                "the ground state has DFT+U+V (lda_plus_u_kind = 2), whose U and V pw.x does not save before version"
+                " 7.1; rerun with the HUBBARD card of a later pw.x, or with U alone",
+                "hubbard",
+            )
 
 
 def read_hubbard(folder: Path, root: Node, run: Run, pseudos: Sequence[Pseudopotential]) -> Hubbard | None:
-    """pseudos: (atoms,)."""
-    if not root.all("output/dft/dftU"):
+    """None if every U and V is zero. pseudos: (atoms,)."""
+    if not root.all(_DFT_U):
         return None
-    node = root.one("output/dft/dftU")
+    node, count = root.one(_DFT_U), len(pseudos)
+    # The HUBBARD card came with 7.1, and with it Hartree units and orbitals chosen by their label.
+    card = node.flag("@new_format") or run.version >= (7, 1)
+    manifolds, bonds = _manifolds(node), _bonds(node, run, RY_PER_HARTREE if card else 1.0)
+    atoms = sorted({atom % count for bond in bonds for atom in bond})
+    if not atoms:
+        return None
+    if not manifolds.keys() >= {run.labels[atom] for atom in atoms}:
+        raise node.damaged("its Hubbard terms do not match its atoms")
+    sizes = {species: 2 * _momentum(manifold) + 1 for species, manifold in manifolds.items()}
+    occupations = read_occupations(folder, node, run, sizes, bonds.keys())
+    shells = []
+    for atom in atoms:
+        species = run.labels[atom]
+        orbital = _orbital(pseudos[atom], manifolds[species], card, run.pseudo_files[species])
+        shells.append(HubbardShell(atom, orbital, bonds.get((atom, atom), 0.0), occupations[atom]))
     projectors = node.text("U_projection_type")
-    others = {child.tag for child in node.element} - {
-        "lda_plus_u_kind",
-        "Hubbard_Occ",
-        "Hubbard_U",
-        "Hubbard_ns",
-        "U_projection_type",
-    }
-    if others or not run.lsda or node.number("lda_plus_u_kind") or projectors not in ("atomic", "ortho-atomic"):
-        raise UnsupportedError("this form of DFT+U is not supported; rerun pw.x with Dudarev's U alone", "hubbard")
-    unit = RY_PER_HARTREE if node.flag("@new_format") else 1.0
-    entries = {entry.text("@specie"): entry for entry in node.all("Hubbard_U") if entry.number("")}
-    orbitals = {
-        atom: [orbital.label for orbital in pseudos[atom].orbitals].index(entries[label].text("@label").upper())
-        for atom, label in enumerate(run.labels)
-        if label in entries
-    }
-    sizes = {atom: 2 * pseudos[atom].orbitals[index].angular_momentum + 1 for atom, index in orbitals.items()}
-    numbers, room = read_numbers(folder / "occup.txt"), max(sizes.values())
-    if len(numbers) != 2 * len(pseudos) * room**2:
-        raise mismatch(folder / "occup.txt", f"it holds {len(numbers)} numbers")
-    stored = numbers.reshape(-1, 2, room, room).astype(complex)
-    shells = tuple(
-        HubbardShell(
-            atom,
-            index,
-            unit * entries[run.labels[atom]].number(""),
-            from_spins(*stored[atom, :, : sizes[atom], : sizes[atom]]),
-        )
-        for atom, index in orbitals.items()
+    return Hubbard(
+        "atomic" if projectors == "atomic" else "ortho-atomic", tuple(shells), _pairs(node, bonds, atoms, count)
     )
-    return Hubbard("atomic" if projectors == "atomic" else "ortho-atomic", shells)
+
+
+def _refusal(term: str, remedy: str = "without it") -> UnsupportedError:
+    return UnsupportedError(f"the ground state has {term}. That is not supported; rerun pw.x {remedy}", "hubbard")
+
+
+def _manifolds(node: Node) -> dict[str, str]:
+    """The shell, such as '3D', of each species that has one."""
+    found: dict[str, str] = {}
+    for path, suffix in (("Hubbard_U", ""), ("Hubbard_Occ/channel_occ", ""), ("Hubbard_V", "1"), ("Hubbard_V", "2")):
+        for entry in node.all(path):
+            label = entry.text(f"@label{suffix}").upper()
+            if not re.fullmatch(r"\d[SPDF]", label):
+                raise node.damaged(f"{label[:12]!r} is not a Hubbard manifold")
+            if found.setdefault(entry.text(f"@specie{suffix}"), label) != label:
+                raise _refusal(_OTHER_FORMS["Hubbard_back"])
+    return found
+
+
+def _momentum(manifold: str) -> int:
+    return "SPDF".index(manifold[-1])
+
+
+def _bonds(node: Node, run: Run, unit: float) -> Bonds:
+    """U is the bond of an atom with itself. The XML lists V as pw.x completed it, on all equivalent pairs."""
+    count = len(run.labels)
+    strengths = {entry.text("@specie"): entry.number("") for entry in node.all("Hubbard_U")}
+    bonds = {(atom, atom): strengths.get(species, 0.0) for atom, species in enumerate(run.labels)}
+    for entry in node.all("Hubbard_V"):
+        first, second = entry.count("@index1") - 1, entry.count("@index2") - 1
+        if first >= count or second >= len(_CELLS) * count:
+            raise _refusal("V between atoms beyond the neighbouring cells")
+        bonds[first, second] = entry.number("")
+    return {bond: unit * strength for bond, strength in bonds.items() if strength}
+
+
+def _pairs(node: Node, bonds: Mapping[tuple[int, int], float], atoms: list[int], count: int) -> tuple[HubbardPair, ...]:
+    """Where the two directions of a bond differ in V, pw.x's Hamiltonian holds their mean."""
+    pairs = []
+    for (first, number), strength in sorted(bonds.items()):
+        if first == number:
+            continue
+        cell, second = divmod(number, count)
+        x, y, z = _CELLS[cell]
+        reverse = bonds.get((second, _CELLS.index((-x, -y, -z)) * count + first))
+        if reverse is None:
+            raise node.damaged(f"its V from atom {first + 1} to atom {number + 1} has no counterpart")
+        pairs.append(HubbardPair(atoms.index(first), atoms.index(second), (x, y, z), (strength + reverse) / 2))
+    return tuple(pairs)
+
+
+def _orbital(pseudo: Pseudopotential, manifold: str, by_label: bool, name: str) -> int:
+    """Before the HUBBARD card, pw.x took the first occupied orbital of that l, whatever its label."""
+    for index, orbital in enumerate(pseudo.orbitals):
+        chosen = orbital.label == manifold if by_label else orbital.occupation > 0
+        if chosen and orbital.angular_momentum == _momentum(manifold):
+            return index
+    raise FileError(
+        f"{name} does not match {XML_NAME}: it has no {manifold.lower()} orbital for the Hubbard term;"
+        " put the file that pw.x used into the save folder"
+    )

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from aiida_magnon.formats.groundstate import Pseudopotential
-from aiida_magnon.formats.save.matrices import from_spins, mismatch, read_numbers
+from aiida_magnon.formats.save.consistency import mismatch
+from aiida_magnon.formats.save.matrices import from_spins, read_numbers
 from aiida_magnon.formats.save.schema import Run
 
 PAW_NAME = "paw.txt"

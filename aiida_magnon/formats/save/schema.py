@@ -7,8 +7,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from aiida_magnon.errors import FileError
-from aiida_magnon.formats.fortran import logical, read_bytes, reals
+from aiida_magnon.errors import FileError, InputError
+from aiida_magnon.formats import limits
+from aiida_magnon.formats.fortran import logical, reals
 
 RY_PER_HARTREE = 2.0
 XML_NAME = "data-file-schema.xml"
@@ -54,7 +55,7 @@ class Node:
         except ValueError:
             raise self.damaged(f"<{path}> is neither true nor false") from None
 
-    def numbers(self, path: str, count: int) -> np.ndarray:
+    def numbers(self, path: str, count: int | None) -> np.ndarray:
         try:
             return reals(self.text(path), count)
         except ValueError as error:
@@ -82,6 +83,7 @@ class Node:
 class Run:
     """The numbers of a finished, spin-polarised run."""
 
+    version: tuple[int, ...]  # of pw.x, such as (6, 7); empty if the XML does not say
     alat: float  # bohr
     cell: np.ndarray  # (3, 3) rows, bohr
     sites: np.ndarray  # (atoms, 3) Cartesian, bohr
@@ -90,6 +92,7 @@ class Run:
     pseudo_dir: str
     lsda: bool
     spin_orbit: bool
+    cutoff_2d: bool
     cutoff: float  # Ry
     grid: tuple[int, int, int]
     smooth_grid: tuple[int, int, int] | None  # None if no atom is augmented
@@ -118,7 +121,7 @@ class Run:
 
 def open_xml(path: Path) -> Node:
     try:
-        root = Node(_parse(read_bytes(path)), path)
+        root = Node(_parse(limits.XML_FILE.read(path)), path)
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise FileError(f"{path} is truncated or is not XML ({error}); copy it again or rerun pw.x") from None
     if not root.element.tag.endswith("espresso"):
@@ -135,9 +138,15 @@ def _parse(data: bytes) -> ElementTree.Element:
         return ElementTree.fromstring(re.sub(r"&(?!#?\w+;)", "&amp;", text))
 
 
+def setting(root: Node, path: str) -> str:
+    """A keyword of the input, in lower case, or 'none'."""
+    return (root.get(f"input/{path}") or root.get(f"output/{path}") or "none").lower()
+
+
 def read_run(root: Node) -> Run:
     output = root.one("output")
     structure, bands = output.one("atomic_structure"), output.one("band_structure")
+    _check_sizes(output)
 
     cell = np.array([structure.numbers(f"cell/a{axis}", 3) for axis in (1, 2, 3)])
     if np.abs(cell).max() > 1e5 or abs(np.linalg.det(cell)) < 1e-3:
@@ -162,6 +171,7 @@ def read_run(root: Node) -> Run:
     )
 
     return Run(
+        version=tuple(map(int, re.findall(r"\d{1,4}", root.get("general_info/creator@VERSION") or "")[:2])),
         alat=structure.positive("@alat"),
         cell=cell,
         sites=np.array([atom.numbers("", 3) for atom in atoms]),
@@ -170,6 +180,7 @@ def read_run(root: Node) -> Run:
         pseudo_dir=output.get("atomic_species@pseudo_dir") or root.get("input/control_variables/pseudo_dir") or "",
         lsda=lsda,
         spin_orbit=bands.flag("spinorbit"),
+        cutoff_2d=setting(root, "boundary_conditions/assume_isolated") == "2d",
         cutoff=RY_PER_HARTREE * output.positive("basis_set/ecutwfc"),
         grid=_grid(output, "fft_grid"),
         smooth_grid=_grid(output, "fft_smooth") if output.flag("algorithmic_info/uspp") else None,
@@ -186,6 +197,23 @@ def read_run(root: Node) -> Run:
         occupations=occupations,
         rotations=_rotations(output.one("symmetries"), cell),
     )
+
+
+def _check_sizes(output: Node) -> None:
+    spins = "nbnd_up" if output.all("band_structure/nbnd_up") else "nbnd"
+    for limit, count in (
+        (limits.ATOMS, output.count("atomic_structure@nat")),
+        (limits.BANDS, output.count(f"band_structure/{spins}")),
+        (limits.KPOINTS, output.count("band_structure/nks")),
+        (limits.CUTOFF, RY_PER_HARTREE * output.positive("basis_set/ecutwfc")),
+        (limits.GRID_LENGTH, max(_grid(output, "fft_grid"))),
+    ):
+        try:
+            limit.check(count, str(output.file), "use a smaller ground state, or copy the file again")
+        except InputError as error:
+            raise FileError(str(error)) from None
+    if output.count("symmetries/nsym") > 48:
+        raise output.damaged("it has more than 48 symmetry operations")
 
 
 def _grid(output: Node, name: str) -> tuple[int, int, int]:

@@ -34,12 +34,14 @@ def prepared(stored: list[StoredOrbital], pseudo: Pseudopotential, charges: np.n
     while waiting:
         orbital = waiting.pop(0)
         momentum, j, r_chi = orbital.angular_momentum, orbital.total_momentum, orbital.r_chi
+        occupation = orbital.occupation
         partner = next((other for other in waiting if _are_partners(orbital, other)), None)
         if partner is not None and j is not None:
             waiting.remove(partner)
             share = (2 * j + 1) / (4 * momentum + 2)
             r_chi = share * r_chi + (1 - share) * partner.r_chi
-        orbitals.append(Orbital(orbital.label.upper(), momentum, r_chi))
+            occupation += partner.occupation
+        orbitals.append(Orbital(orbital.label.upper(), momentum, r_chi, occupation))
     return tuple(orbitals)
 
 

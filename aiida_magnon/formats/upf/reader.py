@@ -11,8 +11,8 @@ from types import ModuleType
 import numpy as np
 
 from aiida_magnon.errors import FileError, UnsupportedError
-from aiida_magnon.formats.fortran import read_bytes
 from aiida_magnon.formats.groundstate import Pseudopotential
+from aiida_magnon.formats.limits import PROJECTORS, PSEUDO_FILE, RADIAL_POINTS
 from aiida_magnon.formats.upf import version1, version2
 from aiida_magnon.formats.upf.augmentation import expanded
 from aiida_magnon.formats.upf.orbitals import prepared
@@ -30,21 +30,31 @@ def read_header(data: bytes, name: str) -> UpfHeader:
 
 def read_upf(path: Path) -> Pseudopotential:
     """A file of any kind, with the j of its projectors as it stands there."""
-    with _naming(str(path)):
-        file, version = _open(read_bytes(path), str(path))
+    return parse_upf(PSEUDO_FILE.read(path), str(path))
+
+
+def parse_upf(data: bytes, name: str) -> Pseudopotential:
+    """As `read_upf`. `name` is for the error message."""
+    with _naming(name):
+        file, version = _open(data, name)
         head = version.header(file)
         if head.kind == "PAW" and version is version1:
             raise UnsupportedError(
-                f"{path} is a PAW dataset in UPF version 1, which is not supported; use one in version 2", "paw"
+                f"{name} is a PAW dataset in UPF version 1, which is not supported; use one in version 2", "paw"
             )
         if head.kind == "coulomb":
-            raise UnsupportedError(f"{path} is a bare Coulomb potential, which is not supported; use a pseudopotential")
+            raise UnsupportedError(f"{name} is a bare Coulomb potential, which is not supported; use a pseudopotential")
         if version is version2 and not re.search(r"</UPF\s*>", file.body, re.IGNORECASE):
             raise ValueError("it ends before </UPF>")
         file.one("PP_RHOATOM")  # the last table of version 1: without it, j may have been cut off too
+        if head.projectors > PROJECTORS.most or head.mesh_size > RADIAL_POINTS.most:
+            raise FileError(
+                f"{name} has {head.projectors:,} projectors on {head.mesh_size:,} mesh points, above the limit of"
+                f" {PROJECTORS.most} on {RADIAL_POINTS.most:,}; check that it is the right file"
+            )
 
-        def table(name: str) -> np.ndarray:
-            return file.one(name).table(head.mesh_size)
+        def table(tag: str) -> np.ndarray:
+            return file.one(tag).table(head.mesh_size)
 
         r, dr, local = table("PP_R"), table("PP_RAB"), table("PP_LOCAL")
         projectors, coupling, span = version.nonlocal_part(file, head) if head.projectors else ((), np.zeros((0, 0)), 0)
@@ -63,6 +73,7 @@ def read_upf(path: Path) -> Pseudopotential:
 
 
 def _open(data: bytes, name: str) -> tuple[Section, ModuleType]:
+    PSEUDO_FILE.check(len(data), name)
     # Only the free text can be other than ASCII, and it is dropped.
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("utf-16" if wide else "utf-8", errors="replace")

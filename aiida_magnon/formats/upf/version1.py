@@ -92,8 +92,11 @@ def augmentation(file: Section, head: UpfHeader, projectors: Sequence[Projector]
     lines = (line for line in section.lines(1) if not line.lstrip().startswith("<"))
     terms = section.integers(1, next(lines, ""))[0]
     momenta = len(section.one("PP_RINNER").lines(1)) if terms else 0
+    if terms > 100 or momenta > 100:
+        raise ValueError("the inner series of <PP_QIJ> is too long")
     radii = np.array([_take(section, lines, 2)[1] for _ in range(momenta)])
-    charges, tables, series = np.zeros((count, count)), {}, {}
+    charges, series = np.zeros((count, count)), np.zeros((count, count, momenta, terms))
+    tables: dict[tuple[int, int, int], np.ndarray] = {}
     for i, j, allowed in pairs(projectors):
         if section.integers(2, next(lines, "")) != [i + 1, j + 1]:
             raise ValueError("the pairs in <PP_QIJ> are out of order")
@@ -101,11 +104,7 @@ def augmentation(file: Section, head: UpfHeader, projectors: Sequence[Projector]
         table = _take(section, lines, head.mesh_size)
         tables |= {(i, j, momentum): table for momentum in allowed}
         series[i, j] = series[j, i] = _take(section, lines, momenta * terms).reshape(momenta, terms)
-    if not terms:
-        return StoredAugmentation(charges, tables)
-    return StoredAugmentation(
-        charges, tables, radii, np.array([[series[i, j] for j in range(count)] for i in range(count)])
-    )
+    return StoredAugmentation(charges, tables, radii, series) if terms else StoredAugmentation(charges, tables)
 
 
 def _take(section: Section, lines: Iterator[str], count: int) -> np.ndarray:
