@@ -38,7 +38,7 @@ class Orbital:
 class Augmentation:
     """The charge that an ultrasoft or PAW file adds for each pair of projectors."""
 
-    charges: np.ndarray  # (projectors, projectors) q_ij, between projectors of one l; zero between others
+    charges: np.ndarray  # (projectors, projectors) q_ij, between projectors of one l and j; zero between others
     functions: np.ndarray  # (2 l_max + 1, projectors, projectors, mesh) r² Q_ij^L(r), symmetric in i and j
 
 

@@ -20,8 +20,11 @@ def density_to_hdf5(save):
     return save / "charge-density.hdf5"
 
 
-def upf_version1(pseudo):
-    """The text of a PZ pseudopotential in UPF version 1, with one made-up orbital, that pw.x accepts."""
+def upf_version1(pseudo, inner=None):
+    """The text of a PZ pseudopotential in UPF version 1, with one made-up orbital, that pw.x accepts.
+
+    An ultrasoft one must have s projectors only. inner: a radius, and the series in r² that every Q follows inside it.
+    """
 
     def table(values):
         return "\n".join(" ".join(f"{x:.16E}" for x in values[i : i + 4]) for i in range(0, len(values), 4))
@@ -35,7 +38,7 @@ def upf_version1(pseudo):
     header = [
         "0 Version Number",
         f"{pseudo.element} Element",
-        "NC Norm-conserving",
+        "US Ultrasoft" if pseudo.augmentation else "NC Norm-conserving",
         f"{'F' if pseudo.core_density is None else 'T'} Nonlinear Core Correction",
         " SLA  PZ   NOGX NOGC   PZ   Exchange-Correlation functional",
         f"{pseudo.valence} Z valence",
@@ -51,13 +54,21 @@ def upf_version1(pseudo):
         section("BETA", f"{index} {projector.angular_momentum} Beta L", str(points), table(projector.r_beta[:points]))
         for index, projector in enumerate(projectors, 1)
     ]
+    nonlocal_part = [*betas, section("DIJ", f"{len(entries)} Number of nonzero Dij", *entries)]
+    if pseudo.augmentation:
+        lines = [f"{len(inner[1])} nqf", section("RINNER", f"1 {inner[0]}")] if inner else ["0 nqf"]
+        for i, j in zip(*np.triu_indices(len(projectors)), strict=True):
+            lines += [f"{i + 1} {j + 1} 0 i j (l(j))", f"{pseudo.augmentation.charges[i, j]:.16E} Q_int"]
+            lines += [table(pseudo.augmentation.functions[0, i, j])]
+            lines += [section("QFCOEF", table(inner[1]))] if inner else []
+        nonlocal_part.append(section("QIJ", *lines))
     sections = [
         section("INFO", "Made for a test & nothing else"),
         section("HEADER", *header),
         section("MESH", section("R", table(pseudo.r)), section("RAB", table(pseudo.dr))),
         *([] if pseudo.core_density is None else [section("NLCC", table(pseudo.core_density))]),
         section("LOCAL", table(pseudo.local)),
-        section("NONLOCAL", *betas, section("DIJ", f"{len(entries)} Number of nonzero Dij", *entries)),
+        section("NONLOCAL", *nonlocal_part),
         section("PSWFC", "1S 0 1.0 Wavefunction", table(orbital)),
         section("RHOATOM", table(pseudo.valence * orbital**2)),
     ]

@@ -15,6 +15,7 @@ from aiida_magnon.errors import MagnonError
 from aiida_magnon.formats.save import read_ground_state
 from aiida_magnon.formats.settings import read_settings, write_settings
 from aiida_magnon.formats.upf import j_averaged, read_upf
+from tests.formats.pwruns import SOFT_HYDROGEN, generate_pseudo, stored_case
 from tests.formats.rewriting import density_to_hdf5, upf_version1
 from tests.groundstates import CASES, PSEUDOS, lay_out
 
@@ -106,5 +107,35 @@ def test_save_folder(name, tmp_path):
         if state := survives(lambda: read_ground_state(save)):
             assert all(np.isfinite(value).all() for value in vars(state).values() if isinstance(value, np.ndarray))
             assert state.mesh_weights.sum() == pytest.approx(1)
+
+    search()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_augmented_upf(version, tmp_path):
+    source, path = generate_pseudo(SOFT_HYDROGEN.format("lpaw = .true."), tmp_path), tmp_path / "fuzzed"
+    original = source.read_bytes() if version == 2 else upf_version1(read_upf(source), (0.5, [1, 2])).encode()
+
+    @settings(SEARCH, max_examples=SEARCH.max_examples // 3)
+    @given(EDITS)
+    def search(edits):
+        path.write_bytes(damage(original, edits))
+        if pseudo := survives(lambda: read_upf(path)):
+            assert all(np.isfinite(orbital.r_chi).all() for orbital in pseudo.orbitals)
+            assert pseudo.augmentation is None or np.isfinite(pseudo.augmentation.charges).all()
+
+    search()
+
+
+def test_hubbard_terms(tmp_path):
+    xml = stored_case("feo-v-7.5", tmp_path) / "data-file-schema.xml"
+    before, terms, after = re.fullmatch(rb"(?s)(.*)(<dftU.*</dftU>)(.*)", xml.read_bytes()).groups()
+
+    @settings(SEARCH, max_examples=SEARCH.max_examples // 3)
+    @given(EDITS)
+    def search(edits):
+        xml.write_bytes(before + damage(terms, edits) + after)
+        if (state := survives(lambda: read_ground_state(xml.parent))) and state.hubbard:
+            assert all(pair.second < len(state.hubbard.shells) for pair in state.hubbard.pairs)
 
     search()

@@ -9,7 +9,18 @@ import pytest
 
 from aiida_magnon.formats.save import read_ground_state
 from aiida_magnon.formats.save.mesh import unfold
-from tests.formats.pwruns import FIXED, HCP_HYDROGEN, HYDROGEN, IRON, NO_SYMMETRY, NONCOLLINEAR, TRIMER
+from tests.formats.pwruns import (
+    FIXED,
+    HCP_HYDROGEN,
+    HYDROGEN,
+    HYDROGEN_LAYER,
+    HYDROGEN_PAIR,
+    IRON,
+    NO_SYMMETRY,
+    NONCOLLINEAR,
+    TRIMER,
+)
+from tests.formats.refusing import assert_refused, edit_xml
 from tests.formats.rewriting import density_to_hdf5
 from tests.groundstates import CASES, PSEUDOS, lay_out
 
@@ -64,6 +75,18 @@ def test_digest_follows_the_physics_alone(tmp_path):
     shutil.copyfile(PSEUDOS / "Fe.rel-pz-tm.UPF", copy / "Fe.pz-tm.UPF")
     assert read_ground_state(copy).digest != digest
     assert read_ground_state(lay_out("fe-soc", tmp_path / "b")).digest != digest
+
+
+@pytest.mark.parametrize(
+    ("case", "released"),
+    [
+        ("fe-tiny", "e518cbd74cec792c4156407ac7e2bc62e4d465b62b856143e25b92c748732493"),
+        ("fe-soc", "618cc53620b8bce885a31c62a47b304a4e2e5717115fcbd3be74d89f8592483e"),
+        ("h-afm", "9f75e44023aa40f8155bddeb4a279869585cab66fd6a1b90a43e52dab1c877c6"),
+    ],
+)
+def test_digest_is_the_one_in_released_checkpoints(case, released, tmp_path):
+    assert read_ground_state(lay_out(case, tmp_path)).digest == released
 
 
 def test_title_and_paths_that_are_not_valid_xml(tmp_path):
@@ -162,6 +185,8 @@ def test_unfolding_merges_the_zone_boundary_and_ignores_the_order():
         ({"smearing": "f-d", "tot_charge": 0.25}, {"smearing": "fermi-dirac", "electrons": 0.75}),
         ({**FIXED, "tot_magnetization": 1}, {"smearing": None, "electrons": 1}),
         ({"assume_isolated": "makov-payne", "vdw_corr": "dft-d", "ecutrho": 60}, {"cutoff": 10}),
+        ({"input_dft": "pbe"}, {"functional": "PBE", "sign_axis": None, "smooth_grid": None, "cutoff_2d": False}),
+        ({"input_dft": "sla+pw+psx+psc", "electrons": {"conv_thr": 1e-6}}, {"functional": "PBESOL"}),
         ({"control": {"calculation": "relax"}}, {"cutoff": 10}),
     ],
 )
@@ -169,3 +194,45 @@ def test_options_that_we_model(changes, expected, tmp_path):
     state = read_ground_state(HYDROGEN.but(**changes).run(tmp_path))
     assert {name: getattr(state, name) for name in expected} == expected
     assert integrals(state)[0] == pytest.approx(state.electrons)
+
+
+def test_layer_with_the_coulomb_cutoff(tmp_path):
+    save = HYDROGEN_LAYER.run(tmp_path)
+    assert read_ground_state(save).cutoff_2d
+    edit_xml(save, "<assume_isolated>2D", "<assume_isolated>none")
+    assert_refused(save, "file", "Hartree energy")
+
+
+@pytest.mark.parametrize(("second", "signed"), [(140, True), (140.15, True), (140.35, False)])
+def test_sign_axis_is_the_one_that_pw_prints(second, signed, tmp_path):
+    angles = {"angle1_1": 40, "angle2_1": 20, "angle1_2": second, "angle2_2": 200}
+    moments = {"starting_magnetization_1": -0.5, "starting_magnetization_2": 0.5}
+    crystal = HYDROGEN_PAIR.but("automatic\n1 1 1 0 0 0", electrons={"conv_thr": 1e-3}, **NONCOLLINEAR, **angles)
+    axis = read_ground_state(crystal.but(input_dft="pbe", **moments).run_with("pw.x", tmp_path)).sign_axis
+    printed = re.search("Fixed quantization axis for GGA:(.*)", (tmp_path / "pw.out").read_text())
+    assert (axis is not None) == bool(printed) == signed
+    if signed:
+        assert axis == pytest.approx(np.array(printed[1].split(), dtype=float), abs=1e-6)
+
+
+ANTIPARALLEL = HYDROGEN_PAIR.but(starting_magnetization_2=-0.8, nbnd=4)
+
+
+@pytest.mark.parametrize(
+    ("crystal", "moment", "smearing"),
+    [
+        (ANTIPARALLEL.but(degauss=0.002), 0, None),
+        (ANTIPARALLEL.but(degauss=0.1, smearing="m-p"), 0, "methfessel-paxton"),
+        (HYDROGEN.but(celldm_1=9, tot_charge=0.2, smearing="cold", degauss=0.005), 0.8, "marzari-vanderbilt"),
+    ],
+    ids=["insulator", "equal-fermi-energies", "half-metal"],
+)
+def test_fixed_moment_with_smearing_that_is_no_field(crystal, moment, smearing, tmp_path):
+    held = read_ground_state(crystal.but(tot_magnetization=moment).run(tmp_path / "held"))
+    free = read_ground_state(crystal.run(tmp_path / "free"))
+    assert held.smearing == smearing
+    assert np.allclose(held.density, free.density, atol=1e-6)
+    if smearing:
+        assert held.fermi_energy == pytest.approx(free.fermi_energy, abs=1e-4)
+    else:
+        assert held.fermi_energy == pytest.approx(free.eigenvalues[:, 1].max(), abs=1e-4)

@@ -1,52 +1,33 @@
 """Ground states that we do not model, and save folders that are damaged."""
 
-import re
 import shutil
 
 import pytest
 
-from aiida_magnon.errors import FileError, MagnonError, UnsupportedError
-from aiida_magnon.formats.functionals import lda_flavour
+from aiida_magnon.errors import FileError, UnsupportedError
+from aiida_magnon.formats.functionals import functional_named
 from aiida_magnon.formats.save import read_ground_state
-from aiida_magnon.formats.upf import read_upf
-from tests.formats.pwruns import FIXED, HYDROGEN, IRON, NONCOLLINEAR, TRIMER, generate_pseudo
+from tests.formats.pwruns import FIXED, HYDROGEN, IRON, NONCOLLINEAR, TRIMER
+from tests.formats.refusing import assert_refused, edit_xml
 from tests.formats.rewriting import density_to_hdf5
 from tests.groundstates import CASES, PSEUDOS, lay_out
 
 BRIEF = {"electron_maxstep": 2}
-SOFT_HYDROGEN = """&input
-  zed = 1, rel = 0, config = '1s1', iswitch = 3, dft = 'PZ'
-/
-&inputp
-  pseudotype = 3, file_pseudopw = 'made.UPF', lloc = -1, rcloc = 0.9, tm = .true., {}
-/
-2
-1S 1 0 1.00 0.00 1.00 1.30 0.0
-1S 1 0 0.00 0.05 1.00 1.30 0.0
-"""
-
-
-def assert_refused(save, kind, words):
-    with pytest.raises(MagnonError, match=words) as caught:
-        read_ground_state(save)
-    assert caught.value.kind == kind
-    assert "\n" not in str(caught.value)
-    assert "; " in str(caught.value)  # the remedy
-
-
-def edit_xml(save, pattern, replacement):
-    xml = save / "data-file-schema.xml"
-    text, count = re.subn(pattern, replacement, xml.read_text(), flags=re.DOTALL)
-    assert count
-    xml.write_text(text)
+WITH_U = HYDROGEN.but(lda_plus_u=True, Hubbard_U_1=1.0)
 
 
 REFUSED = [
-    (HYDROGEN.but(input_dft="pbe"), "gga", "PBE"),
+    (HYDROGEN.but(input_dft="revpbe"), "gga", "REVPBE"),
     (HYDROGEN.but(input_dft="tpss", electrons=BRIEF), "gga", "TPSS"),
     (HYDROGEN.but("gamma", input_dft="pbe0", electrons=BRIEF), "hybrid", "PBE0"),
     (HYDROGEN.but(input_dft="sla+vwn"), "unsupported", "VWN"),
-    (HYDROGEN.but(lda_plus_u=True, Hubbard_U_1=1.0), "hubbard", "Hubbard"),
+    (WITH_U.but(Hubbard_J0_1=0.5), "hubbard", "J0"),
+    (WITH_U.but(Hubbard_alpha_1=0.1), "hubbard", "Hubbard_alpha"),
+    (WITH_U.but(Hubbard_beta_1=0.1), "hubbard", "Hubbard_beta"),
+    (WITH_U.but(lda_plus_u_kind=1, Hubbard_J_1_1=0.5), "hubbard", "Liechtenstein"),
+    (WITH_U.but(U_projection_type="norm-atomic"), "hubbard", "norm-atomic"),
+    (WITH_U.but(lda_plus_u_kind=2, Hubbard_U_1=None, Hubbard_V_1_1_1=1.0), "hubbard", "lda_plus_u_kind = 2"),
+    (HYDROGEN.but(**NONCOLLINEAR, B_field_3=1e-4), "unsupported", "B_field"),
     (HYDROGEN.but(nspin=1, starting_magnetization_1=None), "non_magnetic", "not spin-polarised"),
     (HYDROGEN.but(**NONCOLLINEAR, starting_magnetization_1=0), "non_magnetic", "starting_magnetization"),
     (HYDROGEN.but(degauss=0.5), "non_magnetic", "ended with"),
@@ -76,18 +57,6 @@ def test_bands_run_over_the_ground_state(tmp_path):
     assert_refused(HYDROGEN.but(control={"calculation": "nscf"}).run(tmp_path), "unsupported", "nscf")
 
 
-@pytest.mark.parametrize(("option", "kind"), [("lpaw = .false.", "ultrasoft"), ("lpaw = .true.", "paw")])
-def test_augmented_pseudopotentials(option, kind, tmp_path):
-    made = generate_pseudo(SOFT_HYDROGEN.format(option), tmp_path)
-    assert_refused(HYDROGEN.but(pseudo=made.name).run(tmp_path, check=False), kind, f"(?i){kind}")
-    with pytest.raises(UnsupportedError) as caught:
-        read_upf(made)
-    assert caught.value.kind == kind
-    save = lay_out("h-afm", tmp_path / "swapped")
-    shutil.copyfile(made, save / "H.pz-tm.UPF")
-    assert_refused(save, "file", "H.pz-tm.UPF does not match")
-
-
 @pytest.mark.parametrize(
     ("pattern", "replacement", "words"),
     [
@@ -97,7 +66,7 @@ def test_augmented_pseudopotentials(option, kind, tmp_path):
         ("<rism>false", "<rism>true", "solvent"),
         ("<fcp>false", "<fcp>true", "electrode"),
         ("</dft>", "<vdW><vdw_corr>TS</vdw_corr></vdW></dft>", "dispersion"),
-        ("</input>", "<boundary_conditions><assume_isolated>2D</assume_isolated></boundary_conditions></input>", "2d"),
+        ("</input>", "<boundary_conditions><assume_isolated>2D</assume_isolated></boundary_conditions></input>", "xy"),
         ('NAME="PWSCF"', 'NAME="CP"', "not by pw.x"),
     ],
 )
@@ -111,16 +80,22 @@ def test_refusal_of_an_option_set_in_the_xml(pattern, replacement, words, tmp_pa
     ("expected", "names"),
     [
         ("PZ", ["PZ", "lda", " SLA  PZ   NOGX NOGC", "SLA-PZ", "XC-001I-001I-000I-000I-000I-000I"]),
+        ("PZ", ["XC-001-009-000-000-000-000", "XC_LDA_X XC_LDA_C_PZ"]),
         ("PW", ["PW", "sla+pw", "SLA  PW   NOGX NOGC", "XC-001L-012L-000I-000I-000I-000I"]),
-        ("gga", ["PW91", "PBESOL", "SLA PW PBX PBC", "SCAN", "VDW-DF2", "RVV10", "XC-000I-000I-101L-130L-000I-000I"]),
+        ("PW", ["XC-001-012-000-000-000-000"]),
+        ("PBE", ["pbe", "SLA PW PBX PBC", "SLA  PW   PBE  PBE", "sla-pw-pbx-pbc", "gga_x_pbe gga_c_pbe"]),
+        ("PBE", ["XC-000I-000I-101L-130L-000I-000I", "XC-001I-004I-003I-004I-000I-000I", "XC-000-000-101-130-000-000"]),
+        ("PBESOL", ["PBEsol", " SLA  PW   PSX  PSC", "XC-000I-000I-116L-133L-000I-000I", "XC-000-000-116-133-000-000"]),
+        ("gga", ["PW91", "SLA PW PBX", "SLA PZ PBX PBC", "SLA PW PSX PBC", "RPBE", "SCAN", "VDW-DF2", "RVV10"]),
+        ("gga", ["SLA PW PBX PBC VV10", "XC-000I-000I-101L-133L-000I-000I", "XC-000-000-101-130-263-267"]),
         ("hybrid", ["HSE", "PBE0", "B3LYP", "HF"]),
-        ("unsupported", ["VWN", "SLA NOC", "KZK", "XC-001L-007L-000I-000I-000I-000I"]),
+        ("unsupported", ["VWN", "SLA NOC", "KZK", "XC-001-004-000-000-000-000", "XC-001L-007L-000I-000I-000I-000I"]),
     ],
 )
 def test_names_of_functionals(expected, names):
     for name in names:
         try:
-            found = lda_flavour(name)
+            found = functional_named(name)
         except UnsupportedError as error:
             found = error.kind
         assert found == expected, name
@@ -166,3 +141,26 @@ def test_wrong_prefix_is_shown_the_right_one(tmp_path):
     save = lay_out("h-afm", tmp_path)
     with pytest.raises(FileError, match=r"no save folder .*iron\.save .*pwscf\.save"):
         read_ground_state(save.with_name("iron.save"))
+
+
+@pytest.mark.parametrize("name", ["data-file-schema.xml", "charge-density.dat", "Fe.pz-tm.UPF"])
+def test_absurd_file_is_not_read(name, tmp_path):
+    save = lay_out("fe-tiny", tmp_path)
+    with (save / name).open("r+b") as file:
+        file.truncate(10**10)  # sparse
+    assert_refused(save, "file", f"{name} is larger than .* MB")
+
+
+@pytest.mark.parametrize(
+    ("pattern", "replacement", "words"),
+    [
+        (' nat="1"', ' nat="1000000"', "1,000,000 atoms, above the limit"),
+        ("<nks>8", "<nks>80000000", "k-points, above the limit"),
+        ("<nbnd>20", "<nbnd>2000000", "bands, above the limit"),
+        ('<fft_grid nr1="18"', '<fft_grid nr1="18000"', "grid points along an axis, above the limit"),
+    ],
+)
+def test_absurd_count(pattern, replacement, words, tmp_path):
+    save = lay_out("fe-tiny", tmp_path)
+    edit_xml(save, pattern, replacement)
+    assert_refused(save, "file", words)

@@ -44,4 +44,6 @@ def expanded(stored: StoredAugmentation, pseudo: Pseudopotential) -> Augmentatio
             function[inner] = series * r[inner] ** (momentum + 2)
         function[stored.points or pseudo.projector_points :] = 0
         functions[momentum, j, i] = function
-    return Augmentation(functions[0] @ simpson_weights(pseudo.dr, pseudo.projector_points), functions)
+    totals = np.array([projector.total_momentum or 0 for projector in pseudo.projectors])
+    same_j = np.abs(np.subtract.outer(totals, totals)) < 0.5
+    return Augmentation(functions[0] @ simpson_weights(pseudo.dr, pseudo.projector_points) * same_j, functions)
