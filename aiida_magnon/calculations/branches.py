@@ -9,6 +9,7 @@ from aiida import orm
 from aiida_magnon.calculations.qpoints import display_name, list_qpoints, path_distances, reciprocal_cell
 from aiida_magnon.data import DispersionData, SpectrumData
 from aiida_magnon.data.dispersion import Dispersion, point_key
+from aiida_magnon.data.theory import THEORY
 from aiida_magnon.errors import InputError
 from aiida_magnon.spectra import fit_stiffness
 
@@ -52,6 +53,7 @@ def build_dispersion(
         dispersion,
         distances,
         **{name: values[0][name] for name in ("formula", "spin_orbit", "total_moment", "solver", "eta")},
+        **{name: each[name] for each in values for name in THEORY if name in each},
         steps=max(each["steps"] for each in values),
         error=None if None in errors else max(errors),
         missing_qpoints=missing,

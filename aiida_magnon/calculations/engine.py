@@ -11,12 +11,15 @@ from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 from aiida.engine.processes.calcjobs.calcjob import validate_calc_job
 
+from aiida_magnon.calculations.commands import SAVE_COPY, XML_COPY, copy_command, is_containerized, xml_command
 from aiida_magnon.calculations.exit_codes import define_refusals
 from aiida_magnon.calculations.parameters import engine_settings
 from aiida_magnon.calculations.qpoints import check_qpoints, place_of
+from aiida_magnon.calculations.schedulers import memory_per_rank
 from aiida_magnon.data import ResponseData
 from aiida_magnon.data.dispersion import point_key
 from aiida_magnon.errors import InputError
+from aiida_magnon.formats.pwvariables import check_pw_variables
 from aiida_magnon.formats.report import point_folder, report_path, result_path
 from aiida_magnon.formats.settings import EngineSettings, write_settings
 
@@ -35,18 +38,27 @@ def save_folder(folder: orm.RemoteData) -> Path:
     return path / "out" / "aiida.save" if made_by_pw(folder) else path
 
 
+def check_stored_inputs(folder: orm.RemoteData) -> None:
+    """Refuse what the inputs of a `PwCalculation` show. Some of it, such as `B_field`, is not in the save folder."""
+    if made_by_pw(folder):
+        stored = folder.creator.inputs
+        try:
+            check_pw_inputs({name: stored[name] for name in ("parameters", "settings") if name in stored})
+        except InputError as error:
+            raise InputError(f"the ground state of process {folder.creator.pk} cannot be used: {error}") from None
+
+
+def check_pw_inputs(inputs: Mapping[str, Any]) -> None:
+    """`inputs` are those of a `PwCalculation`."""
+    check_pw_variables(inputs["parameters"].get_dict())
+    if "settings" in inputs and "ENVIRON" in map(str.upper, inputs["settings"].keys()):
+        raise InputError("the engine does not model an environment; leave out the setting `ENVIRON`")
+
+
 def computer_of(node: orm.Node) -> orm.Computer:
     if node.computer is None:
         raise InputError(f"{node} is on no computer; give an installed code, or a folder that has one")
     return node.computer
-
-
-def ranks_per_machine(resources: Mapping[str, Any], computer: orm.Computer) -> int:
-    if "num_mpiprocs_per_machine" in resources:
-        return resources["num_mpiprocs_per_machine"]
-    if "tot_num_mpiprocs" in resources:
-        return resources["tot_num_mpiprocs"] // resources.get("num_machines", 1)
-    return computer.get_default_mpiprocs_per_machine() or 1
 
 
 def _validate_parameters(parameters: orm.Dict, _: Any) -> str | None:
@@ -64,6 +76,7 @@ def _validate_inputs(inputs: Mapping[str, Any], ports: Any) -> str | None:
         return None  # a work chain gives them later
     try:
         check_qpoints(inputs["qpoints"], inputs.get("structure"), allow_mesh=False)
+        check_stored_inputs(inputs["parent_folder"])
     except InputError as error:
         return str(error)
     computer = inputs["code"].computer or inputs["metadata"].get("computer")
@@ -180,12 +193,15 @@ class EngineCalculation(CalcJob):
 
         job = CalcInfo()
         job.codes_info = [command]
+        save = save_folder(self.inputs.parent_folder)
+        before = [xml_command(save), *[copy_command(save)] * is_containerized(self.inputs.code)]
         if "OMP_NUM_THREADS" not in self.options.get("environment_variables", {}):
-            job.prepend_text = f"export OMP_NUM_THREADS={settings.threads}"
+            before.append(f"export OMP_NUM_THREADS={settings.threads}")
+        job.prepend_text = "\n".join(before)
         job.retrieve_list = [self.options.output_filename, str(REPORT)]
         # The results become nodes, so the retrieved folder need not hold them a second time.
         results = [result_path(point_folder(OUTDIR, index), PREFIX) for index in range(len(settings.q_list))]
-        job.retrieve_temporary_list = [(str(path), ".", len(path.parts)) for path in results]
+        job.retrieve_temporary_list = [(str(path), ".", len(path.parts)) for path in (*results, XML_COPY)]
         job.remote_copy_list = []
         for index, q in enumerate(settings.q_list):
             if (earlier := self.inputs.get("restart_folders", {}).get(point_key(index))) is not None:
@@ -202,14 +218,14 @@ class EngineCalculation(CalcJob):
         if seconds := options.get("max_wallclock_seconds"):
             # Leave time for the start-up, the step under way and the checkpoint.
             implied["max_seconds"] = max(0.5 * seconds, min(0.95 * seconds, seconds - 30.0))
-        if kilobytes := options.get("max_memory_kb") or computer.get_default_memory_per_machine():
-            implied["max_memory"] = 0.9 * kilobytes / 1e3 / ranks_per_machine(options.resources, computer)
+        if megabytes := memory_per_rank(options, computer):
+            implied["max_memory"] = 0.9 * megabytes
         given = {name: value for name, value in self.inputs.parameters.get_dict().items() if value is not None}
         return replace(
             engine_settings(implied | given),
             prefix=PREFIX,
             outdir=OUTDIR,
-            save_dir=save_folder(self.inputs.parent_folder),
+            save_dir=SAVE_COPY if is_containerized(self.inputs.code) else save_folder(self.inputs.parent_folder),
             restart=bool(self.inputs.get("restart_folders")),
             q_list=tuple(map(tuple, self.inputs.qpoints.get_kpoints().tolist())),
             q_units="crystal",

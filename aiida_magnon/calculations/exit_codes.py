@@ -31,6 +31,9 @@ def refusal(kind: str, message: str) -> ExitCode:
     return ExitCode(REFUSALS[kind][0], message, invalidates_cache=True)
 
 
+CLEANED = refusal("file", "the ground state's folder has been cleaned; submit again, which runs pw.x again")
+
+
 def is_refusal(status: int | None) -> bool:
     return any(status == number for number, _ in REFUSALS.values())
 

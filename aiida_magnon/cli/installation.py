@@ -19,6 +19,7 @@ from aiida.transports import Transport
 from aiida_magnon.errors import InputError, MagnonError
 from aiida_magnon.formats.fortran import read_bytes
 from aiida_magnon.workchains.protocols.inputs import load_code
+from aiida_magnon.workchains.upf import functional_of, header_of
 
 ENGINE, PW = "magnon.engine", "quantumespresso.pw"
 _PROGRAMS = {ENGINE: ("magnon-engine", "--engine"), PW: ("pw.x", "--pw")}
@@ -113,7 +114,7 @@ def _register(computer: orm.Computer, plugin: str, path: str, preamble: str) -> 
 
 
 def _codes(filters: dict) -> list:
-    return orm.QueryBuilder().append(orm.InstalledCode, filters=filters).all(flat=True)
+    return orm.QueryBuilder().append((orm.InstalledCode, orm.ContainerizedCode), filters=filters).all(flat=True)
 
 
 def choose_code(plugin: str, label: str | None, computer: str | None) -> orm.AbstractCode:
@@ -140,20 +141,18 @@ def load_pseudo(path: Path) -> orm.Data:
     """An unstored node of a UPF file that the engine can use, or its twin in the database."""
     from aiida_pseudo.data.pseudo import UpfData
 
-    from aiida_magnon.formats.functionals import lda_flavour
-    from aiida_magnon.formats.upf import read_header, read_upf
+    from aiida_magnon.formats.upf import read_upf
 
     data = read_bytes(path)
     read_upf(path)
     try:
-        lda_flavour(read_header(data, path.name).functional)
         return UpfData.get_or_create(io.BytesIO(data), filename=path.name)
     except (MagnonError, ValueError) as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def register_family(folder: Path, label: str, ecutwfc: float) -> orm.Group:
-    """A family of the UPF files in `folder`, all with the cutoff `ecutwfc` (Ry). Nothing is stored unless all fit."""
+def register_family(folder: Path, label: str, ecutwfc: float, ecutrho: float | None = None) -> orm.Group:
+    """A family of the UPF files in `folder`, all with these cutoffs (Ry). Nothing is stored unless all fit."""
     from aiida_pseudo.groups.family import CutoffsPseudoPotentialFamily, PseudoPotentialFamily
 
     pseudos: dict = {}
@@ -163,7 +162,11 @@ def register_family(folder: Path, label: str, ecutwfc: float) -> orm.Group:
             raise InputError(f"{other.filename} and {path.name} are both for {other.element}; keep one in {folder}")
     if not pseudos:
         raise InputError(f"{folder} holds no .upf file; give the folder of the pseudopotentials")
-    cutoffs = {element: {"cutoff_wfc": ecutwfc, "cutoff_rho": 4 * ecutwfc} for element in pseudos}
+    cutoffs = {}
+    for element, pseudo in pseudos.items():
+        functional_of({element: pseudo}, {})
+        ratio = 4 if header_of(pseudo).kind == "NC" else 8
+        cutoffs[element] = {"cutoff_wfc": ecutwfc, "cutoff_rho": ecutrho or ratio * ecutwfc}
     family = orm.QueryBuilder().append(PseudoPotentialFamily, filters={"label": label}).first(flat=True)
     if family is None:
         family = CutoffsPseudoPotentialFamily(label=label).store()

@@ -1,18 +1,19 @@
 """The memory of an engine job: the engine's own figure, or a rough one before there is a ground state."""
 
 import re
-import shlex
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from aiida import orm
 
+from aiida_magnon.calculations.commands import SAVE_COPY, copy_command, is_containerized, run_briefly
 from aiida_magnon.calculations.engine import save_folder
 from aiida_magnon.cli.installation import connected
 from aiida_magnon.errors import InputError
 from aiida_magnon.formats.settings import EngineSettings, write_settings
 from aiida_magnon.units import ANGSTROM_PER_BOHR
+from aiida_magnon.workchains.hubbard import has_spinors
 from aiida_magnon.workchains.plan import planned_kmesh
 
 _INTERPRETER = 200e6  # bytes
@@ -31,14 +32,15 @@ def describe(builder: Any, settings: EngineSettings, points: np.ndarray, ranks: 
 
 
 def _ask_engine(builder: Any, settings: EngineSettings, points: np.ndarray, ranks: int) -> int:
-    """Its dry run takes seconds and writes nothing, so it needs no job. It also tells what a job would refuse."""
+    """Its dry run takes seconds, so it needs no job. It also tells what a job would refuse."""
     code, q_list = builder.magnon.engine.code, tuple(map(tuple, points.tolist()))
-    settings = replace(settings, save_dir=save_folder(builder.parent_folder), q_list=q_list, q_units="crystal")
-    command = f"{shlex.quote(str(code.get_executable()))} --dry-run --ranks {ranks}"
+    save, before = save_folder(builder.parent_folder), ""
+    if is_containerized(code):
+        save, before = SAVE_COPY, copy_command(save)
+    text = write_settings(replace(settings, save_dir=save, q_list=q_list, q_units="crystal"))
     with connected(code.computer) as transport:
-        _, output, errors = transport.exec_command_wait(
-            "\n".join([code.computer.get_prepend_text(), code.prepend_text, command]), stdin=write_settings(settings)
-        )
+        arguments = ["-in", "aiida.in", "--dry-run", "--ranks", str(ranks)]
+        output, errors = run_briefly(code, transport, arguments, text, before)
     if found := re.search(r"memory estimate: (\d+) MB", output):
         return int(found[1])
     reason = (errors.strip().splitlines() or ["it printed nothing"])[-1].removeprefix("error: ")
@@ -52,12 +54,13 @@ def _rough_bytes(builder: Any, settings: EngineSettings, points: np.ndarray, ran
     electrons = sum(pw.pseudos[site.kind_name].z_valence for site in structure.sites)
     mesh = planned_kmesh(builder)
     wedge = float(np.prod(mesh)) if mesh else len(builder.scf.kpoints.get_kpoints())
-    if system.get("noncolin"):  # spinors of two components, in X and in Y; the magnetic group is not known yet
+    if has_spinors(system):  # spinors of two components, in X and in Y; the magnetic group is not known yet
         electrons *= 4
     elif settings.use_symmetry:
         wedge = max(1, wedge / _fewest_operations(structure, points))
     orbitals = electrons * (_ORBITALS[settings.solver] * wedge / ranks + _WORK_ORBITALS)
-    return _INTERPRETER + _COMPLEX * waves * (orbitals + 16 * _FIELDS)
+    denser = (system.get("ecutrho", 4 * system["ecutwfc"]) / (4 * system["ecutwfc"])) ** 1.5
+    return _INTERPRETER + _COMPLEX * waves * (orbitals + 16 * denser * _FIELDS)
 
 
 def _fewest_operations(structure: orm.StructureData, points: np.ndarray) -> int:

@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from aiida_magnon.calculations.engine import ranks_per_machine
 from aiida_magnon.calculations.parameters import engine_settings, spectrum_parameters, tolerance_of
 from aiida_magnon.calculations.qpoints import display_name, path_distances, place_of, reciprocal_cell
+from aiida_magnon.calculations.schedulers import total_ranks
 from aiida_magnon.cli import memory
 from aiida_magnon.cli.console import console, numbers, print_facts, table
 from aiida_magnon.cli.readers.material import direction
+from aiida_magnon.data.theory import functional_label
+from aiida_magnon.workchains.hubbard import describe_hubbard, has_spinors
 from aiida_magnon.workchains.plan import planned_kmesh, planned_qpoints
+from aiida_magnon.workchains.upf import functional_of
 
 _MOST_ROWS = 40
 
@@ -23,8 +26,7 @@ def print_plan(builder: Any, detailed: bool) -> None:
     spectrum = spectrum_parameters(builder.spectrum.get_dict(), settings.solver, settings.omega_max)
     points, labels = qpoints.get_kpoints(), {index: display_name(name) for index, name in qpoints.labels or []}
     distinct = sum(place_of(q, points) == index for index, q in enumerate(points))
-    resources = engine.metadata.options.resources
-    ranks = ranks_per_machine(resources, engine.code.computer) * resources.get("num_machines", 1)
+    ranks = total_ranks(engine.metadata.options.resources, engine.code.computer)
     scf = None if "parent_folder" in builder else builder.scf.pw
 
     layer = "" if all(structure.pbc) else ", a monolayer"
@@ -33,7 +35,10 @@ def print_plan(builder: Any, detailed: bool) -> None:
     if scf is None:
         facts["Ground state"] = builder.parent_folder.get_remote_path()
     else:
-        facts["Ground state"] = _ground_state(scf.parameters["SYSTEM"], planned_kmesh(builder))
+        system = scf.parameters["SYSTEM"]
+        theory = (functional_label(functional_of(scf.pseudos, system)), describe_hubbard(structure, system))
+        facts["Functional"] = " + ".join(filter(None, theory))
+        facts["Ground state"] = _ground_state(system, planned_kmesh(builder))
         facts["Pseudos"] = " ".join(sorted({pseudo.filename for pseudo in scf.pseudos.values()}))
     facts["q-points"] = f"{len(points)}" + (
         f" along {_path(labels, path_distances(qpoints, structure))}" if labels else ""
@@ -68,14 +73,22 @@ def _path(labels: dict[int, str], distances: np.ndarray) -> str:
 
 
 def _ground_state(system: dict[str, Any], mesh: tuple[int, ...] | None) -> str:
-    spin = (
-        "spin-orbit coupling" if system.get("lspinorb") else "noncollinear" if system.get("noncolin") else "collinear"
-    )
-    occupations = f"{system.get('occupations')} occupations"
+    spin = "spin-orbit coupling" if system.get("lspinorb") else "noncollinear" if has_spinors(system) else "collinear"
+    occupations = f"{system.get('occupations', 'fixed')} occupations"
     if system.get("occupations") == "smearing":
-        occupations = f"{system.get('smearing')} smearing of {system.get('degauss'):g} Ry"
+        occupations = f"{system.get('smearing', 'gaussian')} smearing of {system.get('degauss', 0):g} Ry"
     kpoints = "×".join(map(str, mesh)) if mesh else "a list of"
-    return f"{system['ecutwfc']:g} Ry, {kpoints} k-points, {occupations}, {spin}"
+    density = f" ({system['ecutrho']:g} for the density)" if "ecutrho" in system else ""
+    isolated = "2D Coulomb cutoff, " if str(system.get("assume_isolated")).upper() == "2D" else ""
+    return f"{system['ecutwfc']:g} Ry{density}, {kpoints} k-points, {occupations}, {isolated}{spin}"
+
+
+def _of_kind(system: dict[str, Any], name: str, kind: str, structure: Any) -> float:
+    """aiida-quantumespresso takes a dictionary by kind; or a list or single elements, for the kinds in sorted order."""
+    values, place = system.get(name, {}), sorted(structure.get_kind_names()).index(kind)
+    if isinstance(values, list):
+        return values[place] if place < len(values) else 0
+    return values.get(kind, system.get(f"{name}({place + 1})", 0))
 
 
 def _atoms(structure: Any, scf: Any) -> list[list[object]]:
@@ -83,7 +96,7 @@ def _atoms(structure: Any, scf: Any) -> list[list[object]]:
     system, rows = scf.parameters["SYSTEM"], []
     for index, site in enumerate(structure.sites, 1):
         size, theta, phi = (
-            system.get(name, {}).get(site.kind_name, 0) for name in ("starting_magnetization", "angle1", "angle2")
+            _of_kind(system, name, site.kind_name, structure) for name in ("starting_magnetization", "angle1", "angle2")
         )
         moment = size * scf.pseudos[site.kind_name].z_valence * direction(theta, phi)
         fractions = np.linalg.solve(np.transpose(structure.cell), site.position)

@@ -1,15 +1,18 @@
 """The AiiDA profile that a command works in, and the nodes that a user names."""
 
+import re
 from typing import Any
 
 import click
 from aiida import orm
-from aiida.common import MultipleObjectsError, NotExistent
 from aiida.manage import get_manager
 from aiida.manage.configuration import create_profile, get_config, load_profile
 from aiida.plugins import BrokerFactory
 
+from aiida_magnon.cli.commands import warn
 from aiida_magnon.errors import InputError
+
+_MOST_LISTED = 10
 
 
 def open_profile(create_as: str | None = None) -> None:
@@ -55,11 +58,42 @@ def _create(name: str) -> None:
 
 
 def named_node(identifier: str) -> Any:
-    """The node with this number, UUID (or its start) or label."""
+    """The node with this label; else with this number, or with a UUID that starts so."""
     open_profile()
-    try:
-        return orm.load_node(identifier)
-    except (NotExistent, ValueError, OverflowError):
-        raise InputError(f"there is no node {identifier!r}; `aiida-magnon find` lists the results") from None
-    except MultipleObjectsError:
-        raise InputError(f"{identifier!r} names several nodes; give the number of one") from None
+    if (node := find_node(identifier)) is None:
+        raise InputError(f"there is no node {identifier!r}; `aiida-magnon find` lists the results")
+    return node
+
+
+def find_node(identifier: str) -> Any:
+    """As `named_node`, but None if there is none. AiiDA's own loader takes `Fe` and `bcc` for the start of a UUID."""
+    numbered = _nodes({"id": int(identifier)}) if re.fullmatch("[0-9]{1,9}", identifier) else []
+    found = _labelled(identifier) or _labelled(identifier.removesuffix("!"))  # AiiDA's mark for a label
+    if found and numbered and found != numbered:
+        warn(f"{identifier} is taken as a label; for the node with that number, give its UUID {numbered[0].uuid}")
+    found = found or numbered
+    digits = identifier.lower().replace("-", "")
+    if not found and re.fullmatch("[0-9a-f]{6,32}", digits):  # a shorter start would find some node by chance
+        candidates = _nodes({"uuid": {"like": f"{digits[:8]}%"}})
+        found = [node for node in candidates if node.uuid.replace("-", "").startswith(digits)]
+    if len(found) > 1:
+        listed = ", ".join(map(_describe, found[:_MOST_LISTED])) + ", ..." * (len(found) > _MOST_LISTED)
+        raise InputError(f"{identifier!r} names {len(found)} nodes: {listed}; give the number of one")
+    return found[0] if found else None
+
+
+def _labelled(label: str) -> list[Any]:
+    """A structure or a code does not hide the run that shares its label."""
+    found = _nodes({"label": label}) if label else []
+    ours = [node for node in found if node.node_type.startswith(("process.", "data.magnon.", "data.core.remote."))]
+    return ours or found
+
+
+def _nodes(filters: dict[str, Any]) -> list[Any]:
+    query = orm.QueryBuilder().append(orm.Node, tag="node", filters=filters)
+    return query.order_by({"node": {"id": "desc"}}).all(flat=True)
+
+
+def _describe(node: Any) -> str:
+    kind = getattr(node, "process_label", None) or type(node).__name__
+    return f"{node.pk} ({kind}, {node.ctime.astimezone():%Y-%m-%d %H:%M})"

@@ -9,6 +9,7 @@ from aiida_magnon.cli.console import console, number, numbers, print_facts, tabl
 from aiida_magnon.cli.selection import Point, select
 from aiida_magnon.data import DispersionData, ResponseData, SpectrumData
 from aiida_magnon.data.queries import Origin, Results
+from aiida_magnon.data.theory import describe_theory
 from aiida_magnon.spectra import Peak, main_peak
 
 _KINDS = {DispersionData: "Dispersion", SpectrumData: "Spectrum", ResponseData: "Response"}
@@ -18,7 +19,8 @@ def print_result(result: Results, chosen: Sequence[int] = ()) -> None:
     """The magnon of each q of a dispersion, or every peak of the points `chosen` or of a single q."""
     values = result.base.attributes.all
     points = select(result, chosen)
-    facts = {_KINDS[type(result)]: f"{result.pk}, {values['formula']}", "Solver": values["solver"]}
+    facts = {_KINDS[type(result)]: f"{result.pk}, {values['formula']}"}
+    facts |= {"Functional": describe_theory(values), "Solver": values["solver"]}
     if not isinstance(result, ResponseData):
         facts["η"] = f"{values['eta']:g} meV"
     if values.get("gap") is not None:
@@ -88,6 +90,7 @@ def print_dispersions(found: Sequence[DispersionData]) -> None:
             node.pk,
             node.ctime.astimezone().strftime("%Y-%m-%d %H:%M"),
             values["formula"],
+            describe_theory(values),
             values["number_of_qpoints"],
             f"{values['eta']:g}",
             number(values["gap"]),
@@ -95,7 +98,7 @@ def print_dispersions(found: Sequence[DispersionData]) -> None:
             "unstable" if values["unstable"] else "",
         ]
 
-    columns = (">node", "made", "formula", ">q-points", ">η meV", ">gap meV", ">D meV Å²", "")
+    columns = (">node", "made", "formula", "functional", ">q-points", ">η meV", ">gap meV", ">D meV Å²", "")
     console().print(table(columns, map(row, found)) if found else "No dispersion matches.")
 
 

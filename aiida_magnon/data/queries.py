@@ -1,5 +1,6 @@
 """Finding results, and what they were made from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +8,11 @@ from aiida import orm
 
 from aiida_magnon.data import DispersionData, ResponseData, SpectrumData
 from aiida_magnon.data.attributes import reduced_formula
-from aiida_magnon.errors import InputError
+from aiida_magnon.data.theory import functional_label
+from aiida_magnon.errors import InputError, UnsupportedError
 
 Range = tuple[float | None, float | None]
+Hubbard = bool | Mapping[str, float]
 Results = ResponseData | SpectrumData | DispersionData
 
 
@@ -26,22 +29,61 @@ class Origin:
 
 
 def find_dispersions(
-    formula: str | None = None, gap: Range | None = None, stiffness: Range | None = None, unstable: bool | None = None
+    formula: str | None = None,
+    gap: Range | None = None,
+    stiffness: Range | None = None,
+    unstable: bool | None = None,
+    functional: str | None = None,
+    hubbard: Hubbard | None = None,
 ) -> list[DispersionData]:
-    """Dispersions, newest first. `gap` (meV) and `stiffness` (meV Å²) are (low, high); either bound may be None."""
-    return _find(DispersionData, formula, {"unstable": unstable}, {"gap": gap, "stiffness": stiffness})
+    """Dispersions, newest first. `gap` (meV) and `stiffness` (meV Å²) are (low, high); either bound may be None.
+
+    `functional` is 'LDA', 'PZ', 'PW', 'PBE' or 'PBEsol'. `hubbard` is True, False, or U in eV like {'Ni-3d': 6}.
+    """
+    theory = _theory_filters(functional, hubbard)
+    return _find(DispersionData, formula, {"unstable": unstable}, {"gap": gap, "stiffness": stiffness}, theory)
 
 
 def find_spectra(
-    formula: str | None = None, energy: Range | None = None, q_length: Range | None = None, solver: str | None = None
+    formula: str | None = None,
+    energy: Range | None = None,
+    q_length: Range | None = None,
+    solver: str | None = None,
+    functional: str | None = None,
+    hubbard: Hubbard | None = None,
 ) -> list[SpectrumData]:
     """Spectra, newest first. `energy` (of the main peak, meV) and `q_length` (Å⁻¹) are (low, high)."""
-    return _find(SpectrumData, formula, {"solver": solver}, {"energy": energy, "q_length": q_length})
+    theory = _theory_filters(functional, hubbard)
+    return _find(SpectrumData, formula, {"solver": solver}, {"energy": energy, "q_length": q_length}, theory)
 
 
-def _find(cls: type, formula: str | None, equal: dict[str, Any], ranges: dict[str, Range | None]) -> list[Any]:
+def _theory_filters(functional: str | None, hubbard: Hubbard | None) -> list[dict[str, Any]]:
+    """Results of the first release have none of these attributes, and are LDA without U."""
+    filters: list[dict[str, Any]] = []
+    early = {"attributes": {"!has_key": "functional"}}
+    if functional is not None and functional.upper() == "LDA":
+        filters.append({"or": [early, *({"attributes.functional": {"==": form}} for form in ("PZ", "PW"))]})
+    elif functional is not None:
+        try:
+            filters.append({"attributes.functional": {"==": functional_label(functional)}})
+        except UnsupportedError:
+            raise InputError(f"no result has the functional {functional!r}; give LDA, PZ, PW, PBE or PBEsol") from None
+    if isinstance(hubbard, Mapping):
+        for name, u in hubbard.items():
+            atom, _, shell = name.rpartition("-")
+            key = f"attributes.hubbard_u.{atom[:1].upper()}{atom[1:]}-{shell.lower()}"
+            filters += [{key: {">": u - 1e-4}}, {key: {"<": u + 1e-4}}]
+    elif hubbard is not None:
+        corrected = {"attributes.hubbard_projectors": {"of_type": "string" if hubbard else "null"}}
+        filters.append(corrected if hubbard else {"or": [early, corrected]})
+    return filters
+
+
+def _find(
+    cls: type, formula: str | None, equal: dict[str, Any], ranges: dict[str, Range | None], more: list[dict[str, Any]]
+) -> list[Any]:
     equal = {**equal, "formula": None if formula is None else reduced_formula(formula)}
-    filters = [{f"attributes.{name}": {"==": value}} for name, value in equal.items() if value is not None]
+    filters = more + [{f"attributes.{name}": {"==": value}} for name, value in equal.items() if value is not None]
     for name, bounds in ranges.items():
         if bounds is not None:
             filters.append({f"attributes.{name}": {"of_type": "number"}})

@@ -10,6 +10,7 @@ from aiida import orm
 
 from aiida_magnon import spectra
 from aiida_magnon.data.attributes import check_version, element_of, reduced_formula, set_attributes
+from aiida_magnon.data.theory import THEORY
 from aiida_magnon.errors import FileError
 from aiida_magnon.formats.response import Response
 
@@ -50,6 +51,7 @@ class ResponseData(orm.Data):
             total_moment=np.linalg.norm(crystal.moments.sum(axis=0)),
             ground_state_digest=crystal.digest,
             warnings=result.warnings,
+            **dict.fromkeys(THEORY),  # the file does not hold them; the job's parser does
         )
         return node
 

@@ -10,6 +10,7 @@ from aiida import orm
 
 from aiida_magnon.data.attributes import check_version, set_attributes
 from aiida_magnon.data.response import ResponseData
+from aiida_magnon.data.theory import THEORY
 from aiida_magnon.errors import InputError
 from aiida_magnon.spectra import Mode, Peak, Spectrum, main_peak
 
@@ -36,6 +37,7 @@ class SpectrumData(orm.ArrayData):
         node.set_array("energies", spectrum.energies)
         node.set_array("chi", spectrum.chi)
         values = {name: response.base.attributes.get(name) for name in _INHERITED}
+        values |= {name: value for name, value in response.base.attributes.items() if name in THEORY}
         if steps is not None and steps < values["steps"]:
             values |= {"steps": steps, "error": None}
         main = main_peak(list(peaks))

@@ -3,20 +3,24 @@
 import re
 from contextlib import suppress
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from aiida import orm
 from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
+from aiida_magnon.calculations.commands import XML_COPY
 from aiida_magnon.calculations.engine import OUTDIR, PREFIX, REPORT
 from aiida_magnon.calculations.exit_codes import REFUSALS, refusal
 from aiida_magnon.calculations.parameters import engine_settings, tolerance_of
 from aiida_magnon.data import ResponseData
 from aiida_magnon.data.attributes import FORMAT_VERSION, storable
 from aiida_magnon.data.dispersion import point_key
+from aiida_magnon.data.theory import read_theory
 from aiida_magnon.errors import MagnonError
 from aiida_magnon.formats.report import PointReport, Report, parse_report, point_folder, result_path
+from aiida_magnon.parsers.scheduler import limit_reached
 
 # The outcomes of a q other than 'done'. The first that a job has gives its exit code.
 _EXIT_LABELS = {
@@ -32,8 +36,6 @@ _EXIT_LABELS = {
     "failed": "ERROR_INTERNAL",
     "unconverged": "ERROR_SPECTRUM_NOT_CONVERGED",
 }
-_OUT_OF_MEMORY = re.compile(r"oom[-_ ]kill|out of memory|exceeded .*memory limit", re.IGNORECASE)
-_OUT_OF_TIME = re.compile(r"due to time limit|walltime .*exceeded", re.IGNORECASE)
 
 
 class EngineParser(Parser):
@@ -43,7 +45,10 @@ class EngineParser(Parser):
         report = self._read_report()
         qpoints = self.node.inputs.qpoints.get_kpoints()
         reported = report.points if report is not None and len(report.points) == len(qpoints) else []
-        cause = self._cause(report)
+        cause, fetched = self._cause(report), Path(kwargs.get("retrieved_temporary_folder", ""))
+        theory = {}
+        with suppress(MagnonError):  # then the engine has refused the ground state too
+            theory = read_theory(fetched / XML_COPY)
 
         points = {}
         for index, q in enumerate(qpoints):
@@ -51,13 +56,14 @@ class EngineParser(Parser):
             outcome, message = self._outcome(point) or cause
             chain_steps = []
             if point.state not in ("waiting", "failed"):
-                path = kwargs.get("retrieved_temporary_folder", "") / result_path(point_folder(OUTDIR, index), PREFIX)
+                path = fetched / result_path(point_folder(OUTDIR, index), PREFIX)
                 try:
                     response = ResponseData.from_file(path)
                 except MagnonError as error:
                     if outcome == "done":
                         outcome, message = "damaged", str(error)
                 else:
+                    response.base.attributes.set_many(theory)
                     self.out(f"responses.{point_key(index)}", response)
                     chain_steps = response.base.attributes.get("chain_steps")
             found = {"q_crystal": q, "chain_steps": chain_steps, "outcome": outcome, "message": message}
@@ -108,13 +114,15 @@ class EngineParser(Parser):
 
     def _cause(self, report: Report | None) -> tuple[str, str]:
         """Why the job left q-points unfinished: their outcome, and its message."""
-        stderr = self._text(str(self.node.get_option("scheduler_stderr")))
+        stderr, stdout = (self._text(str(self.node.get_option(f"scheduler_{name}"))) for name in ("stderr", "stdout"))
+        accounting = (self.node.get_detailed_job_info() or {}).get("stdout") or ""
+        limit = limit_reached(stderr, stdout, accounting, self.node.get_option("max_wallclock_seconds"))
         scheduler = self.node.exit_status  # set only if the scheduler's plugin found the cause
-        if scheduler == self.exit_codes.ERROR_SCHEDULER_OUT_OF_MEMORY.status or _OUT_OF_MEMORY.search(stderr):
+        if scheduler == self.exit_codes.ERROR_SCHEDULER_OUT_OF_MEMORY.status or limit == "memory":
             return "memory", "the job was killed for using too much memory"
         if report is not None and _failed_as_a_whole(report):
             return _failure(report.error_kind), report.error_message or "the engine failed"
-        if scheduler == self.exit_codes.ERROR_SCHEDULER_OUT_OF_WALLTIME.status or _OUT_OF_TIME.search(stderr):
+        if scheduler == self.exit_codes.ERROR_SCHEDULER_OUT_OF_WALLTIME.status or limit == "time":
             return "walltime", "the job reached the scheduler's time limit"
         if report is None:
             lines = [line.strip() for line in stderr.splitlines() if re.search(r"\w", line)]

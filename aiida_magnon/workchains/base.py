@@ -9,14 +9,21 @@ from aiida.common import AttributeDict
 from aiida.engine import BaseRestartWorkChain, ExitCode, ProcessBuilder, ProcessHandlerReport, process_handler, while_
 from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin
 
-from aiida_magnon.calculations.engine import EngineCalculation, computer_of, ranks_per_machine
-from aiida_magnon.calculations.exit_codes import define_failed_points, define_refusals, failed_points, is_refusal
+from aiida_magnon.calculations.engine import EngineCalculation, computer_of
+from aiida_magnon.calculations.exit_codes import (
+    CLEANED,
+    define_failed_points,
+    define_refusals,
+    failed_points,
+    is_refusal,
+)
 from aiida_magnon.calculations.parameters import engine_settings
 from aiida_magnon.calculations.qpoints import list_qpoints
+from aiida_magnon.calculations.schedulers import ranks_per_machine, total_ranks
 from aiida_magnon.data import ResponseData
 from aiida_magnon.data.dispersion import point_key
 from aiida_magnon.workchains.protocols import inputs as protocols
-from aiida_magnon.workchains.resources import more_memory
+from aiida_magnon.workchains.resources import roomier_options
 
 _ATTEMPTS = 3  # jobs in a row that may bring a q no further
 _HANDLED = ProcessHandlerReport()
@@ -100,6 +107,10 @@ class MagnonBaseWorkChain(ProtocolMixin, BaseRestartWorkChain):
         }
         self.ctx.parameters = inputs["parameters"].get_dict()
         self.ctx.failures = {}
+
+    def run_process(self) -> Any:
+        """The ground state may have been cleaned since the last job."""
+        return CLEANED if self.ctx.inputs.parent_folder.is_cleaned else super().run_process()
 
     def prepare_process(self) -> None:
         """Take the first q that is left, with all that need the same variables."""
@@ -227,16 +238,18 @@ class MagnonBaseWorkChain(ProtocolMixin, BaseRestartWorkChain):
             self.ctx.parameters["max_memory"] = 0.7 * report["memory_estimate"]
             return f"limiting each rank to {self.ctx.parameters['max_memory']:.0f} MB"
 
-        options = self.ctx.inputs.metadata["options"]
-        computer = computer_of(job)
-        ranks = ranks_per_machine(options["resources"], computer)
+        options, computer = self.ctx.inputs.metadata["options"], computer_of(job)
         most = self.inputs.max_num_machines.value if "max_num_machines" in self.inputs else 0
-        if (resources := more_memory(options["resources"], ranks, most)) is None:
+        if (roomier := roomier_options(options, computer, most)) is None:
             return None
-        options["resources"], fewer = resources, ranks_per_machine(resources, computer)
+        old, new = options["resources"], roomier["resources"]
         if self.ctx.parameters.get("max_memory"):
-            self.ctx.parameters["max_memory"] *= ranks / fewer
-        return f"going on with {fewer} ranks on each of {resources.get('num_machines', 1)} machines"
+            self.ctx.parameters["max_memory"] *= ranks_per_machine(old, computer) / ranks_per_machine(new, computer)
+        if (old.get("num_cores_per_mpiproc") or 1) > 1:
+            self.ctx.parameters.setdefault("threads", old["num_cores_per_mpiproc"])
+        options.update(roomier)
+        machines = f" on {new['num_machines']} machines" if "num_machines" in new else ""
+        return f"going on with {total_ranks(new, computer)} ranks{machines}"
 
     @process_handler(priority=570)
     def handle_bad_checkpoint(self, job: orm.CalcJobNode) -> ProcessHandlerReport | None:

@@ -11,6 +11,7 @@ from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 from aiida_magnon.calculations import functions
 from aiida_magnon.calculations.engine import made_by_pw
 from aiida_magnon.calculations.exit_codes import (
+    CLEANED,
     failed_points,
     is_refusal,
     refusal,
@@ -21,6 +22,8 @@ from aiida_magnon.data.dispersion import point_key
 from aiida_magnon.errors import MagnonError
 from aiida_magnon.workchains import groundstate, reuse
 from aiida_magnon.workchains.base import MagnonBaseWorkChain
+from aiida_magnon.workchains.cleaning import clean_folders
+from aiida_magnon.workchains.hubbard import card_was_skipped
 from aiida_magnon.workchains.plan import planned_kmesh
 from aiida_magnon.workchains.ports import define_inputs, define_outputs
 from aiida_magnon.workchains.protocols.dispersion import DispersionProtocol
@@ -107,8 +110,8 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
             return self.exit_codes.ERROR_SUB_PROCESS_FAILED_SCF.format(message=f"{reason} (process {last.pk})")
         folder = scf.outputs.remote_folder
         caching = folder.creator.base.caching
-        if caching.is_created_from_cache and not groundstate.is_present(folder):
-            self.report("the cache returned a ground state whose folder is gone; running pw.x again")
+        if caching.is_created_from_cache and (problem := groundstate.problem_of(folder)):
+            self.report(f"the cache returned a ground state, but {problem}; running pw.x again")
             caching.is_valid_cache = False
             orm.load_node(caching.get_cache_source()).base.caching.is_valid_cache = False
             return None
@@ -126,6 +129,9 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
                 self.out("scf_parameters", folder.creator.outputs.output_parameters)
             if folder.creator.exit_status in _PW_NOT_CONVERGED:
                 return _not_converged(folder.creator)
+            if card_was_skipped(folder.creator):
+                cause = f"the pw.x of process {folder.creator.pk} is older than 7.1, and ran without the structure's U"
+                return refusal("hubbard", f"{cause}; use `get_builder_from_protocol`, or a newer pw.x")
         try:
             self.ctx.ground_state_id = orm.Str(groundstate.identify(folder, self.inputs.structure))
         except MagnonError as error:
@@ -143,8 +149,6 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
         self.ctx.restarts = {index: node.pk for index, node in earlier.folders.items()}
         self.ctx.responses = {index: node.pk for index, node in earlier.responses.items()}  # without a spectrum yet
         self.ctx.running, self.ctx.spectra, self.ctx.failures = {}, {}, {}
-        if self.ctx.queue and folder.is_cleaned:
-            return refusal("file", f"the ground state's folder {folder.pk} has been cleaned; run pw.x again")
         return None
 
     def has_open_qpoints(self) -> bool:
@@ -166,9 +170,13 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
                     ended = batch.exit_message or f"its work chain {pk} was {batch.process_state.value}"
                     self._fail(index, reasons.get(key, ended))
             if is_refusal(batch.exit_status):
-                self.ctx.refusal = [batch.exit_status, batch.exit_message]
-                self.ctx.failures |= dict.fromkeys(self.ctx.queue, batch.exit_message)
-                self.ctx.queue = []
+                self._stop(batch.exit_status, batch.exit_message)
+
+    def _stop(self, status: int, message: str | None) -> None:
+        """Start no more q. Those that have finished or are under way still make a dispersion."""
+        self.ctx.refusal = [status, message]
+        self.ctx.failures |= dict.fromkeys(self.ctx.queue, message)
+        self.ctx.queue = []
 
     def _fail(self, index: int, reason: str) -> None:
         self.ctx.failures[index] = reason
@@ -177,6 +185,8 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
     def run_responses(self) -> None:
         """Fill the free slots. A batch runs one job at a time, so the cap on batches is the cap on jobs."""
         size = self.inputs.qpoints_per_job.value
+        if self.ctx.queue and self.ctx.parent_folder.is_cleaned:
+            self._stop(CLEANED.status, CLEANED.message)
         while self.ctx.queue and len(self.ctx.running) < self.inputs.max_concurrent_jobs.value:
             indices, self.ctx.queue = self.ctx.queue[:size], self.ctx.queue[size:]
             inputs = self.exposed_inputs(MagnonBaseWorkChain, "magnon", agglomerate=False)
@@ -238,17 +248,13 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
         return None
 
     def _clean_folders(self) -> None:
-        """Over one connection. A job from the cache shares its folder with the job that it copies, and is spared."""
-        jobs = [node for node in self.node.called_descendants if isinstance(node, orm.CalcJobNode)]
-        jobs = [job for job in jobs if "remote_folder" in job.outputs and not job.base.caching.is_created_from_cache]
         try:
-            with self.ctx.parent_folder.computer.get_transport() as transport:
-                for job in jobs:
-                    job.outputs.remote_folder._clean(transport)
+            cleaned, users = clean_folders(self.node, self.ctx.parent_folder.computer)
         except Exception as error:  # each transport has errors of its own, and none is worth the results
             self.logger.warning(f"could not clean all folders ({error}); use `verdi calcjob cleanworkdir`")
         else:
-            self.report(f"cleaned the folders of {len(jobs)} jobs")
+            spared = f", and spared what the processes {', '.join(map(str, users))} still read" if users else ""
+            self.report(f"cleaned the folders of {cleaned} jobs{spared}")
 
 
 def _not_converged(calculation: orm.ProcessNode) -> ExitCode:

@@ -3,7 +3,6 @@
 import hashlib
 import tempfile
 from pathlib import Path, PurePosixPath
-from xml.etree import ElementTree
 
 import numpy as np
 from aiida import orm
@@ -11,10 +10,13 @@ from aiida.transports import Transport
 
 from aiida_magnon.calculations.engine import computer_of, made_by_pw, save_folder
 from aiida_magnon.data.attributes import element_of
-from aiida_magnon.errors import FileError, InputError
+from aiida_magnon.errors import FileError, InputError, UnsupportedError
+from aiida_magnon.formats.save import read_ground_state
+from aiida_magnon.formats.save.schema import XML_NAME, open_xml
 from aiida_magnon.units import ANGSTROM_PER_BOHR
 
-_XML = "data-file-schema.xml"
+_LARGEST_CHECKED = 300e6  # bytes of a save folder that are fetched to check it
+_CONVERGED = (0, 501)  # exit codes of a relaxation: 501 only says that the stress of its last scf run is too high
 
 
 def resolve_ground_state(
@@ -23,13 +25,19 @@ def resolve_ground_state(
     """The `parent_folder` and `structure` for a process, a `RemoteData`, or a path on `computer`."""
     if isinstance(source, orm.ProcessNode):
         if "parent_folder" in source.outputs:
+            if made_by_pw(source.outputs.parent_folder):
+                _check_ended(source.outputs.parent_folder.creator)
             return source.outputs.parent_folder, source.inputs.structure
+        _check_ended(source)
         if "remote_folder" not in source.outputs or not made_by_pw(source.outputs.remote_folder):
             raise InputError(f"process {source.pk} has no folder of pw.x; give a finished pw.x calculation")
         source = source.outputs.remote_folder
     if isinstance(source, orm.RemoteData):
         if made_by_pw(source):
+            _check_ended(source.creator)
             return source, structure_of(source.creator)
+        if source.is_cleaned:
+            raise FileError(f"the folder {source.pk} has been cleaned; run pw.x again")
         computer, path = computer_of(source), source.get_remote_path()
     elif isinstance(source, str | Path):
         local = computer.transport_type == "core.local"
@@ -46,20 +54,60 @@ def resolve_ground_state(
     return orm.RemoteData(remote_path=save, computer=computer), structure
 
 
+def _check_ended(process: orm.ProcessNode) -> None:
+    name = f"{process.process_label} {process.pk}"
+    if not process.is_terminated:
+        raise InputError(f"{name} is still running, and has no ground state yet; launch when it has one")
+    if not process.is_finished or process.exit_status not in _CONVERGED:
+        ended = f"failed ({process.exit_message})" if process.is_finished else f"was {process.process_state.value}"  # type: ignore[union-attr]
+        raise InputError(f"{name} {ended}, and left no ground state; see `verdi process report {process.pk}`")
+
+
 def structure_of(calculation: orm.CalcJobNode) -> orm.StructureData:
     """The crystal that a `PwCalculation` ended with."""
     return getattr(calculation.outputs, "output_structure", calculation.inputs.structure)
 
 
-def is_present(folder: orm.RemoteData) -> bool:
-    """Whether the ground state is still there: scratch folders are purged without AiiDA's knowledge."""
+def problem_of(folder: orm.RemoteData) -> str | None:
+    """Why the ground state is no longer there: scratch folders are purged and written to without AiiDA's knowledge."""
     if folder.is_cleaned:
-        return False
+        return "its folder has been cleaned"
     try:
         with computer_of(folder).get_transport() as transport:
-            return transport.isfile(str(save_folder(folder) / _XML))
+            if not transport.isfile(str(save_folder(folder) / XML_NAME)):
+                return "its files are gone"
+            return _damage(transport, folder) if made_by_pw(folder) else None
     except Exception:  # each transport has errors of its own; a job outlasts a lost connection, and then tells
-        return True
+        return None
+
+
+def _damage(transport: Transport, folder: orm.RemoteData) -> str | None:
+    """Read a copy of the save folder as the engine will, and hold its XML against the one that AiiDA retrieved."""
+    save, outputs = save_folder(folder), folder.creator.outputs
+    sizes = {
+        entry["name"]: entry["attributes"].st_size
+        for entry in transport.listdir_withattributes(str(save))
+        if not entry["isdir"] and not entry["name"].startswith("wfc")
+    }
+    if not any(size for name, size in sizes.items() if name.startswith("charge-density")):
+        return "its density is gone"
+    whole = sum(sizes.values()) <= _LARGEST_CHECKED
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = Path(scratch) / save.name
+        copy.mkdir()
+        for name in sizes if whole else [XML_NAME]:
+            transport.getfile(str(save / name), copy / name)
+        kept = "retrieved" in outputs and XML_NAME in outputs.retrieved.list_object_names()
+        if kept and outputs.retrieved.get_object_content(XML_NAME, "rb") != (copy / XML_NAME).read_bytes():
+            return "another run has overwritten it"
+        try:
+            if whole:
+                read_ground_state(copy)
+        except FileError as error:
+            return str(error).replace(str(copy), str(save)).rpartition(";")[0]
+        except UnsupportedError:
+            pass  # running pw.x again would not help, and the engine has an exit code for it
+    return None
 
 
 def identify(folder: orm.RemoteData, structure: orm.StructureData) -> str:
@@ -78,9 +126,13 @@ def identify(folder: orm.RemoteData, structure: orm.StructureData) -> str:
         except Exception as error:  # each transport has errors of its own
             raise FileError(f"cannot reach {computer_of(folder).label} ({error}); submit again") from error
         found, identity = _read_structure(xml, folder.get_remote_path()), hashlib.sha256(xml).hexdigest()
+    check_same_crystal(found, structure)
+    return identity
+
+
+def check_same_crystal(found: orm.StructureData, structure: orm.StructureData) -> None:
     if not np.allclose(found.cell, structure.cell, atol=1e-4) or found.get_formula() != structure.get_formula():
         raise InputError("`structure` has another cell or other atoms than the ground state; give the ground state's")
-    return identity
 
 
 def _find_save_folder(transport: Transport, path: str) -> str:
@@ -89,7 +141,7 @@ def _find_save_folder(transport: Transport, path: str) -> str:
         raise FileError(f"{path} is not a folder; give pw.x's save folder, or its outdir")
     level = [path]
     for depth in range(3):
-        found = [folder for folder in level if transport.isfile(f"{folder}/{_XML}")]
+        found = [folder for folder in level if transport.isfile(f"{folder}/{XML_NAME}")]
         if len(found) == 1:
             return found[0]
         if found:
@@ -97,27 +149,30 @@ def _find_save_folder(transport: Transport, path: str) -> str:
         if depth < 2:
             below = [f"{folder}/{name}" for folder in level for name in sorted(transport.listdir(folder))]
             level = [folder for folder in below if transport.isdir(folder)]
-    raise FileError(f"{path} holds no {_XML}; give pw.x's save folder, or its outdir")
+    raise FileError(f"{path} holds no {XML_NAME}; give pw.x's save folder, or its outdir")
 
 
 def _fetch_xml(transport: Transport, save: str) -> bytes:
-    if not transport.isfile(f"{save}/{_XML}"):
-        raise FileError(f"{save} holds no {_XML}; give pw.x's save folder")
+    if not transport.isfile(f"{save}/{XML_NAME}"):
+        raise FileError(f"{save} holds no {XML_NAME}; give pw.x's save folder")
     with tempfile.TemporaryDirectory() as scratch:
-        transport.getfile(f"{save}/{_XML}", Path(scratch) / _XML)
-        return (Path(scratch) / _XML).read_bytes()
+        transport.getfile(f"{save}/{XML_NAME}", Path(scratch) / XML_NAME)
+        return (Path(scratch) / XML_NAME).read_bytes()
 
 
 def _read_structure(xml: bytes, save: str) -> orm.StructureData:
-    def vector(element: ElementTree.Element) -> list[float]:
-        return [float(word) * ANGSTROM_PER_BOHR for word in (element.text or "").split()]
-
-    try:
-        (crystal,) = ElementTree.fromstring(xml).findall("output/atomic_structure")
-        structure = orm.StructureData(cell=[vector(axis) for axis in crystal.findall("cell/*")])
-        for atom in crystal.findall("atomic_positions/atom"):
-            label = atom.attrib["name"]
-            structure.append_atom(name=label, symbols=element_of(label), position=vector(atom))
-    except (ElementTree.ParseError, ValueError, KeyError) as error:
-        raise FileError(f"{save}/{_XML} is truncated or not from pw.x; run pw.x again") from error
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch) / XML_NAME
+        path.write_bytes(xml)
+        try:
+            crystal = open_xml(path).one("output/atomic_structure")
+            cell = [ANGSTROM_PER_BOHR * crystal.numbers(f"cell/a{axis}", 3) for axis in (1, 2, 3)]
+            structure = orm.StructureData(cell=cell)
+            for atom in crystal.all("atomic_positions/atom"):
+                label, position = atom.text("@name"), ANGSTROM_PER_BOHR * atom.numbers("", 3)
+                structure.append_atom(name=label, symbols=element_of(label), position=position)
+        except FileError as error:
+            raise FileError(str(error).replace(scratch, save)) from None
+        except ValueError as error:
+            raise FileError(f"{save}/{XML_NAME} holds no crystal ({error}); run pw.x again") from error
     return structure

@@ -11,6 +11,7 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_magnon.errors import InputError
+from aiida_magnon.workchains.hubbard import terms_by_site, terms_of, with_terms
 
 _SAME = 1e-4  # μB
 _SUFFIXES = string.digits[1:] + string.ascii_uppercase
@@ -54,12 +55,12 @@ def assign_moments(
 
 @calcfunction
 def split_kinds(structure: orm.StructureData, names: orm.List) -> orm.StructureData:
-    """Give each site the kind of `names`."""
+    """Give each site the kind of `names`. It keeps its Hubbard parameters."""
     split = orm.StructureData(cell=structure.cell, pbc=structure.pbc)
     for site, name in zip(structure.sites, names.get_list(), strict=True):
         kind = structure.get_kind(site.kind_name)
         split.append_atom(name=name, symbols=kind.symbol, mass=kind.mass, position=site.position)
-    return split
+    return with_terms(split, terms_by_site(structure)) if terms_of(structure) else split
 
 
 def _vector(moment: Any, spherical: bool) -> np.ndarray:

@@ -15,7 +15,7 @@ from aiida_magnon.data import ResponseData
 from aiida_magnon.data.attributes import FORMAT_VERSION
 from aiida_magnon.errors import InputError
 from aiida_magnon.formats.settings import EngineSettings
-from aiida_magnon.workchains.groundstate import is_present
+from aiida_magnon.workchains.groundstate import problem_of
 
 FINGERPRINT = "magnon_fingerprint"  # extra of a `PwBaseWorkChain` that we launched
 _OPERATOR = ("solver", "ipol", "no_hxc", "approximation", "use_symmetry", "use_collinear", "refine_density")
@@ -35,15 +35,13 @@ def fingerprint(inputs: Mapping[str, Any]) -> str:
 
 
 def find_ground_state(wanted: str) -> orm.WorkChainNode | None:
-    """The newest `PwBaseWorkChain` with this fingerprint whose folder is there, and is not about to be cleaned."""
+    """The newest `PwBaseWorkChain` with this fingerprint whose files are whole, and is not about to be cleaned."""
     filters = {f"extras.{FINGERPRINT}": wanted, "attributes.exit_status": 0}
     query = orm.QueryBuilder().append(orm.WorkChainNode, tag="scf", filters=filters).order_by({"scf": {"id": "desc"}})
     for scf in query.all(flat=True):
         owner = scf.caller
-        doomed = (
-            owner is not None and owner.inputs.clean_workdir.value and (not owner.is_terminated or owner.is_finished_ok)
-        )
-        if not doomed and is_present(scf.outputs.remote_folder):
+        doomed = owner is not None and owner.inputs.clean_workdir.value and not owner.is_terminated
+        if not doomed and problem_of(scf.outputs.remote_folder) is None:
             return scf
     return None
 

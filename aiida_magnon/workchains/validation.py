@@ -5,22 +5,14 @@ from typing import Any
 
 from aiida import orm
 
+from aiida_magnon.calculations.engine import check_pw_inputs, check_stored_inputs
 from aiida_magnon.calculations.parameters import engine_settings, eta_of, spectrum_parameters
 from aiida_magnon.calculations.qpoints import check_qpoints
 from aiida_magnon.errors import InputError, MagnonError
-from aiida_magnon.formats.functionals import lda_flavour
-from aiida_magnon.workchains.plan import planned_qpoints
-from aiida_magnon.workchains.pseudos import check_pseudos
-
-# Variables of pw.x that switch on what the engine does not model, with the values that leave them off.
-_NOT_MODELLED = {
-    "lda_plus_u": ("a Hubbard correction", ()),
-    "assume_isolated": ("a cut-off Coulomb interaction", ("none",)),
-    "constrained_magnetization": ("a constraint on the moments", ("none",)),
-    "tefield": ("an electric field", ()),
-    "lelfield": ("an electric field", ()),
-    "gate": ("a gate", ()),
-}
+from aiida_magnon.formats import limits
+from aiida_magnon.workchains.hubbard import check_hubbard
+from aiida_magnon.workchains.plan import planned_kmesh, planned_qpoints
+from aiida_magnon.workchains.upf import check_pseudos
 
 
 def validate_dispersion_inputs(inputs: Mapping[str, Any], ports: Any) -> str | None:
@@ -39,6 +31,8 @@ def _check(inputs: Mapping[str, Any]) -> None:
         raise InputError("give either `scf` or `parent_folder`")
     if ("qpoints" in inputs) == ("q_path" in inputs):
         raise InputError("give either `qpoints` or `q_path`")
+    limits.ATOMS.check(len(inputs["structure"].sites), "the structure", "take a smaller cell")
+    limits.KPOINTS.check_product(planned_kmesh(inputs) or (), "the k-mesh")
     if "qpoints" in inputs:
         check_qpoints(inputs["qpoints"], inputs["structure"])
     planned_qpoints(inputs)
@@ -58,18 +52,21 @@ def _check(inputs: Mapping[str, Any]) -> None:
 
     if "parent_folder" in inputs:
         computer = inputs["parent_folder"].computer
+        check_stored_inputs(inputs["parent_folder"])
     else:
         computer = inputs["scf"]["pw"]["code"].computer
         _check_scf(inputs["scf"], inputs["structure"])
     if "code" not in engine:
         raise InputError("give `magnon.engine.code`")
     if computer is not None and engine["code"].computer is not None and engine["code"].computer.uuid != computer.uuid:
-        raise InputError(f"the engine reads the ground state in place; give a code of it on {computer.label}")
+        remedy = f"give a code of it on {computer.label}, or one of pw.x on {engine['code'].computer.label}"
+        raise InputError(f"the engine reads the ground state in place; {remedy}")
 
 
 def _check_scf(scf: Mapping[str, Any], structure: orm.StructureData) -> None:
     if "kpoints" not in scf and "kpoints_distance" not in scf:
         raise InputError("give `scf.kpoints` or `scf.kpoints_distance`")
+    check_pw_inputs(scf["pw"])
     namelists = scf["pw"]["parameters"].get_dict().values()
     variables = {name.lower(): value for namelist in namelists for name, value in namelist.items()}
     if variables.get("calculation", "scf") != "scf":
@@ -78,21 +75,10 @@ def _check_scf(scf: Mapping[str, Any], structure: orm.StructureData) -> None:
         value = variables.get(name, 1)
         if isinstance(value, bool) or not isinstance(value, int | float) or not value > 0:
             raise InputError(f"pw.x's `{name}` is {value!r}; give a number above 0")
-    occupations = str(variables.get("occupations", "fixed")).lower()
-    if occupations not in ("smearing", "fixed"):
-        raise InputError(f"the engine does not model occupations = {occupations!r}; give 'smearing' or 'fixed'")
-    if occupations == "smearing" and "tot_magnetization" in variables:
-        raise InputError("`tot_magnetization` with smearing acts as an external field; give initial moments instead")
     if variables.get("nspin", 1) == 1 and not variables.get("noncolin"):
         raise InputError("the ground state would be non-magnetic; set nspin = 2 or noncolin, and starting moments")
-    if hasattr(structure, "hubbard"):
-        raise InputError("the engine does not model a Hubbard correction; give a plain StructureData")
-    for name, (what, off) in _NOT_MODELLED.items():
-        if variables.get(name) and variables[name] not in off:
-            raise InputError(f"the engine does not model {what}; leave out `{name}`")
-    if "input_dft" in variables:
-        lda_flavour(variables["input_dft"])
+    check_hubbard(structure)
     pseudos = scf["pw"]["pseudos"]
     if set(pseudos) != set(structure.get_kind_names()):
         raise InputError(f"`scf.pw.pseudos` must have the kinds {', '.join(structure.get_kind_names())}")
-    check_pseudos(pseudos, bool(variables.get("lspinorb")), check_functional="input_dft" not in variables)
+    check_pseudos(pseudos, variables)

@@ -54,6 +54,9 @@ def engine(**parameters):
     return {"magnon": {"engine": {"parameters": parameters}}}
 
 
+QUICK = engine(solver="lanczos", itermax=20, tolerance=None)
+
+
 def run(builder):
     """In the foreground, where a work chain learns by polling that its children have ended."""
     return get_manager().create_runner(communicator=None, poll_interval=0.1).run_get_node(builder).node

@@ -17,6 +17,7 @@ from aiida_magnon.data import queries
 from aiida_magnon.errors import FileError, InputError
 from aiida_magnon.workchains.progress import get_progress
 from tests.plugin.materials import (
+    QUICK,
     Q,
     build,
     engine,
@@ -25,8 +26,6 @@ from tests.plugin.materials import (
     reference_error,
     run,
 )
-
-QUICK = engine(solver="lanczos", itermax=20, tolerance=None)
 
 
 @pytest.fixture(scope="module")

@@ -136,15 +136,66 @@ def test_pseudo_dojo_comes_first_once_installed(code, pw_code):
         orm.Group.collection.delete(family.pk)
 
 
+def test_published_families_are_preferred_and_named(code, pw_code):
+    def chosen(*arguments, **options):
+        with pytest.warns(UserWarning, match="using the pseudopotentials") as caught:
+            builder = MagnonDispersionWorkChain.get_builder_from_protocol(code, pw_code, *arguments, **options)
+        (said,) = [str(warning.message) for warning in caught if "using the" in str(warning.message)]
+        return said.split()[3], system(builder)["ecutwfc"], system(builder).get("ecutrho")
+
+    def install(label, waves, density):
+        families.append(family_of_iron(label, ('"PZ"', '"PBE"'), cls=CutoffsPseudoPotentialFamily))
+        families[-1].set_cutoffs({"Fe": {"cutoff_wfc": waves, "cutoff_rho": density}}, "normal", "Ry")
+
+    families = []
+    try:
+        install("SSSP/1.1/PBE/efficiency", 70, 560)
+        install("SSSP/1.3/PBE/efficiency", 90, 1080)
+        install("SSSP/1.3/PBE/precision", 100, 1200)
+        install("PseudoDojo/0.4/PBE/SR/standard/psp8", 80, 320)
+        assert chosen(iron()) == ("SSSP/1.3/PBE/efficiency", 90, 1080)
+        assert chosen(iron(), "stringent") == ("SSSP/1.3/PBE/precision", 100, 1200)
+        assert chosen(iron(), **scf_system(ecutwfc=45))[1:] == (45, 540)
+        assert chosen(hydrogen())[0] == pseudos.EXAMPLE_FAMILY  # they lack the element
+        assert chosen(iron(), spin_orbit=True)[0] == pseudos.EXAMPLE_FAMILY_RELATIVISTIC
+        install("PseudoDojo/0.4/PBE/SR/standard/upf", 80, 320)
+        assert chosen(iron()) == ("PseudoDojo/0.4/PBE/SR/standard/upf", 80, None)
+    finally:
+        for family in families:
+            orm.Group.collection.delete(family.pk)
+
+
+def test_files_of_two_functionals_need_input_dft(code, pw_code):
+    lda, _, pbe = pseudos.install_example_families()
+    oxide = crystal(3 * np.eye(3), ["Fe", "O"], [[0, 0, 0], [0.5, 0.5, 0.5]])
+    pw = {"pseudos": {"Fe": pbe.get_pseudo("Fe"), "O": lda.get_pseudo("O")}, "parameters": {"SYSTEM": {"ecutwfc": 30}}}
+    with pytest.raises(InputError, match=r"mix functionals.*Fe.pbe-tm.UPF is PBE"):
+        build(code, pw_code, oxide, overrides={"scf": {"pw": pw}})
+    pw["parameters"]["SYSTEM"]["input_dft"] = "PBEsol"
+    assert system(build(code, pw_code, oxide, overrides={"scf": {"pw": pw}}))["input_dft"] == "PBEsol"
+
+
 def test_a_monolayer(code, pw_code):
     cell = np.array([[3, 0, 0], [-1.5, 1.5 * 3**0.5, 0], [0, 0, 12]])
     builder = build(code, pw_code, crystal(cell, ["Fe"], [[0, 0, 0]], pbc=(True, True, False)))
-    assert planned_kmesh(builder)[2] == 1 and "assume_isolated" not in system(builder)
+    assert planned_kmesh(builder)[2] == 1 and system(builder)["assume_isolated"] == "2D"
     qpoints = planned_qpoints(builder)
     assert [name for _, name in qpoints.labels] == ["GAMMA", "M", "K", "GAMMA"]
     assert not qpoints.get_kpoints()[:, 2].any()
     corner = qpoints.get_kpoints(cartesian=True)[qpoints.labels[2][0]]
     assert np.linalg.norm(corner) == pytest.approx(4 * np.pi / 9)
+
+
+@pytest.mark.parametrize(
+    ("c", "heights", "reason"),
+    [([0, 0, 12], [0.02, 0.98], None), ([0, 0, 12], [0, 0.25], "16 Å high"), ([1, 0, 20], [0, 0.1], "c along z")],
+)
+def test_the_coulomb_cutoff_needs_room_and_an_upright_cell(code, pw_code, c, heights, reason, recwarn):
+    sites = [[0.5 * i, 0.5 * i, height] for i, height in enumerate(heights)]
+    layer = crystal(np.array([[3, 0, 0], [0, 3, 0], c]), ["Fe", "O"], sites, pbc=(True, True, False))
+    assert ("assume_isolated" in system(build(code, pw_code, layer))) == (reason is None)
+    said = [str(warning.message) for warning in recwarn if "its images" in str(warning.message)]
+    assert reason in said[0] if reason else not said
 
 
 def test_overrides_from_a_file_have_the_last_word(code, pw_code, tmp_path):
@@ -181,9 +232,7 @@ def test_a_file_of_overrides_is_never_misread(tmp_path):
 @pytest.mark.parametrize(
     ("replacements", "reason"),
     [
-        ([('pseudo_type="NC"', 'pseudo_type="US"'), ('is_ultrasoft="false"', 'is_ultrasoft="true"')], "ultrasoft"),
-        ([('pseudo_type="NC"', 'pseudo_type="PAW"'), ('is_paw="false"', 'is_paw="true"')], "PAW"),
-        ([('functional="PZ"', 'functional="PBE"')], "PBE"),
+        ([('functional="PZ"', 'functional="BLYP"')], "BLYP"),
         ([], "no cutoff"),
     ],
 )
@@ -227,13 +276,23 @@ def scf_system(**variables):
         ({"overrides": engine(itermax="3'\n/")}, "itermax"),
         ({"overrides": engine(outdir="/")}, "set by the job"),
         ({"options": {"walltime": 60}}, "walltime"),
-        (scf_system(input_dft="PBE"), "PBE"),
+        (scf_system(input_dft="SCAN"), "SCAN"),
         (scf_system(ecutwfc="20.5"), "ecutwfc"),
         (scf_system(ecutwfc=-1), "ecutwfc"),
         (scf_system(occupations="tetrahedra"), "tetrahedra"),
-        (scf_system(tot_magnetization=2), "external field"),
-        (scf_system(lda_plus_u=True), "Hubbard"),
-        (scf_system(assume_isolated="2D"), "assume_isolated"),
+        (scf_system(**{"B_field(3)": 0.001}), "B_field"),
+        (scf_system(smearng="mp"), "use `smearing`"),
+        (scf_system(assume_isolated="esm"), "assume_isolated"),
+        ({"overrides": {"scf": {"kpoints": [900, 900, 900]}}}, "k-points, above the limit"),
+        ({"overrides": {"scf": {"pw": {"settings": {"environ": {}}}}}}, "ENVIRON"),
+        ({"hubbard": {"Fe": 2}}, "like Ni-3d"),
+        ({"hubbard": {"Ni-3d": 2}}, "has no Ni"),
+        ({"hubbard": {"Fe-3d": float("nan")}}, "number of eV"),
+        ({"hubbard": {"Fe-3d": 2, "Fe-4s": 1}}, "two Hubbard U"),
+        ({"hubbard": {"Fe-4f": 2}}, "no 4f orbital"),
+        ({"hubbard": {"Fe-4s": 2}}, "needs the HUBBARD card.*is pw.x 6.7"),
+        ({"hubbard_projectors": "atomic"}, "but no U"),
+        ({"ground_state": "/", "hubbard": {"Fe-3d": 2}}, "cannot change a ground state"),
         ({"ground_state": "/no/such/folder"}, "not a folder"),
         ({"ground_state": "/", "spin_orbit": True}, "cannot change a ground state"),
     ],

@@ -1,6 +1,7 @@
 """What all commands share: one-line errors, and the types of their arguments."""
 
 import math
+import re
 import warnings
 from typing import Any
 
@@ -36,6 +37,8 @@ def warn(message: str) -> None:
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
     if category is UserWarning:  # the others are from libraries to their callers
         warn(str(message))
+    elif category.__module__.startswith("aiida_magnon."):
+        click.echo(f"note: {message}", err=True)
 
 
 class Positive(click.ParamType):
@@ -62,6 +65,17 @@ class Bounds(click.ParamType):
         return low, high
 
 
+class ShellU(click.ParamType):
+    name = "atom-shell=ev"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[str, float]:
+        parts = re.fullmatch(r"(\w+)[-‐‑–−](\d[spdf])=(\d+\.?\d*|\.\d+)(?:eV)?", "".join(value.split()), re.IGNORECASE)
+        if not parts:
+            self.fail(f"{value!r} is not an atom, its shell and U in eV, like Ni-3d=6.", param, ctx)
+        return f"{parts[1]}-{parts[2].lower()}", float(parts[3])
+
+
+SHELL_U = ShellU()
 POSITIVE = Positive()
 BOUNDS = Bounds()
 COUNT = click.IntRange(min=1)

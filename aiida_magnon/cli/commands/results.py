@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from aiida_magnon.cli.commands import BOUNDS, COUNT, POSITIVE, Command
+from aiida_magnon.cli.commands import BOUNDS, COUNT, POSITIVE, SHELL_U, Command
 
 _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 _points = click.option(
@@ -96,14 +96,20 @@ def broaden(node: str, **parameters: Any) -> None:
 @click.option("--gap", type=BOUNDS, help="In meV. Either bound may be left out.")
 @click.option("--stiffness", type=BOUNDS, help="In meV Å².")
 @click.option("--unstable/--stable", default=None, help="With or without a negative magnon energy.")
-def find(**criteria: Any) -> None:
+@click.option("--functional", metavar="NAME", help="LDA, PZ, PW, PBE or PBEsol.")
+@click.option("--hubbard", "us", type=SHELL_U, multiple=True, help="With this U, like Ni-3d=6. May be repeated.")
+@click.option("--with-u/--without-u", default=None, help="With any Hubbard correction, or with none.")
+def find(us: tuple[tuple[str, float], ...], with_u: bool | None, **criteria: Any) -> None:
     """List the dispersions, newest first."""
+    if us and with_u is False:
+        raise click.UsageError("Give either --hubbard or --without-u.")
+
     from aiida_magnon.cli.profile import open_profile
     from aiida_magnon.cli.tables import print_dispersions
     from aiida_magnon.data.queries import find_dispersions
 
     open_profile()
-    print_dispersions(find_dispersions(**criteria))
+    print_dispersions(find_dispersions(hubbard=dict(us) or with_u, **criteria))
 
 
 @click.command(cls=Command)

@@ -15,10 +15,13 @@ from aiida_magnon.cli.commands import POSITIVE, Command
 @click.option(
     "--pseudos",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
-    help="A folder of norm-conserving LDA .upf files, one for each element, to register as a family.",
+    help="A folder of LDA, PBE or PBEsol .upf files, one for each element, to register as a family.",
 )
 @click.option("--family", metavar="LABEL", help="The label of that family.  [default: the folder's name]")
 @click.option("--ecutwfc", type=POSITIVE, metavar="RY", help="The cutoff that the family needs.")
+@click.option(
+    "--ecutrho", type=POSITIVE, metavar="RY", help="That of the density.  [default: 4 ecutwfc; 8 if ultrasoft or PAW]"
+)
 def setup(
     computer: str | None,
     pw: str | None,
@@ -27,13 +30,16 @@ def setup(
     pseudos: Path | None,
     family: str | None,
     ecutwfc: float | None,
+    ecutrho: float | None,
 ) -> None:
     """Register pw.x, the engine and pseudopotentials.
 
     Makes a profile (SQLite and ZeroMQ) if there is none. With --pseudos alone, the codes stay as they are.
     """
-    if (pseudos is None) != (ecutwfc is None) or (family and pseudos is None):
-        raise click.UsageError("--pseudos and --ecutwfc go together, and --family needs both.")
+    if (pseudos is None) != (ecutwfc is None) or ((family or ecutrho) and pseudos is None):
+        raise click.UsageError("--pseudos and --ecutwfc go together, and --family and --ecutrho need both.")
+    if ecutrho and ecutwfc and ecutrho < 4 * ecutwfc:
+        raise click.UsageError("--ecutrho must be at least 4 times --ecutwfc.")
 
     from aiida_magnon.cli import installation
     from aiida_magnon.cli.profile import open_profile
@@ -48,6 +54,6 @@ def setup(
     if pseudos is None or ecutwfc is None:
         families = install_example_families()
     else:
-        families = [installation.register_family(pseudos, family or pseudos.resolve().name, ecutwfc)]
+        families = [installation.register_family(pseudos, family or pseudos.resolve().name, ecutwfc, ecutrho)]
     for group in families:
         click.echo(f"Family {group.label}: {' '.join(sorted(node.element for node in group.nodes))}")

@@ -1,5 +1,6 @@
 """The builder of the dispersion work chain."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,13 @@ from aiida.engine import ProcessBuilder
 from aiida_quantumespresso.common.types import ElectronicType
 from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin
 
-from aiida_magnon.calculations.engine import computer_of
+from aiida_magnon.calculations.engine import computer_of, made_by_pw
+from aiida_magnon.errors import FileError
 from aiida_magnon.workchains import groundstate
 from aiida_magnon.workchains.base import MagnonBaseWorkChain
 from aiida_magnon.workchains.protocols import inputs as protocols
 from aiida_magnon.workchains.protocols.overrides import merge_overrides, read_overrides
+from aiida_magnon.workchains.protocols.rerun import rerun_inputs
 from aiida_magnon.workchains.protocols.scf import scf_inputs
 
 
@@ -41,6 +44,8 @@ class DispersionProtocol(ProtocolMixin):
         spin_orbit: bool = False,
         electronic_type: ElectronicType | str = ElectronicType.METAL,
         pseudo_family: str | None = None,
+        hubbard: Mapping[str, float] | None = None,
+        hubbard_projectors: str | None = None,
         solver: str | None = None,
         omega_max: float | None = None,
         eta: float | None = None,
@@ -51,11 +56,13 @@ class DispersionProtocol(ProtocolMixin):
 
         :param code: the code of `magnon-engine`, or its label.
         :param pw_code: the code of pw.x, on the same computer. Not needed with `ground_state`.
-        :param structure: the magnetic cell; periodic in two directions for a monolayer.
+        :param structure: the magnetic cell; periodic in two directions for a monolayer. A `HubbardStructureData`
+            brings its U and V.
         :param protocol: 'fast', 'balanced' (the default) or 'stringent'.
         :param overrides: nested like the input ports, or a YAML file of that. They have the last word.
         :param ground_state: instead of running pw.x: a pw.x calculation or work chain, an earlier dispersion work
-            chain, a `RemoteData`, or a path on the code's computer.
+            chain, a `RemoteData`, or a path on the code's computer. If a calculation's folder is gone, pw.x runs again
+            from its stored inputs.
         :param qpoints: 'auto' (the default), named points like 'G H N', crystal coordinates, or a `KpointsData`.
         :param q_mesh: instead of `qpoints`, the size of a mesh around Γ.
         :param q_divisions: steps in each segment of a path.
@@ -63,7 +70,9 @@ class DispersionProtocol(ProtocolMixin):
             number or a Cartesian vector for each site.
         :param spin_orbit: whether to include spin-orbit coupling.
         :param electronic_type: 'metal' (Gaussian smearing) or 'insulator' (fixed occupations).
-        :param pseudo_family: the label of a norm-conserving LDA family.
+        :param pseudo_family: the label of an LDA, PBE or PBEsol family, which decides the functional.
+        :param hubbard: U in eV, by the element or kind and its shell, like {'Ni-3d': 6.0}.
+        :param hubbard_projectors: 'ortho-atomic' (the default) or 'atomic'.
         :param solver: 'reduced' (the default) or 'lanczos'.
         :param omega_max: the top of the magnon window, in meV.
         :param eta: the broadening of the spectra, in meV. Convergence is judged at half of it.
@@ -84,13 +93,49 @@ class DispersionProtocol(ProtocolMixin):
         if ground_state is None:
             family = inputs["pseudo_family"] or pseudo_family
             inputs["structure"], inputs["scf"] = scf_inputs(
-                inputs, pw_code, structure, family, initial_magnetic_moments, spin_orbit, electronic_type, options
+                inputs,
+                pw_code,
+                structure,
+                family,
+                initial_magnetic_moments,
+                spin_orbit,
+                electronic_type,
+                options,
+                hubbard,
+                hubbard_projectors,
             )
         else:
             unused = {"initial_magnetic_moments": initial_magnetic_moments is not None, "spin_orbit": spin_orbit}
+            unused |= {"hubbard": bool(hubbard), "hubbard_projectors": bool(hubbard_projectors)}
             protocols.refuse_unused(unused | {"pseudo_family": pseudo_family, "overrides['scf']": overrides.get("scf")})
-            inputs["parent_folder"], found = groundstate.resolve_ground_state(ground_state, computer)
-            inputs["structure"] = found if structure is None else structure
             del inputs["scf"]
+            inputs |= _existing(ground_state, structure, computer, pw_code, options)
         protocols.set_qpoints(inputs, qpoints, q_mesh, q_divisions)
         return protocols.fill_builder(cls, inputs)
+
+
+def _existing(
+    source: orm.Node | str | Path,
+    structure: orm.StructureData | None,
+    computer: orm.Computer,
+    pw_code: orm.AbstractCode | str | None,
+    options: Mapping[str, Any] | None,
+) -> dict[str, Any]:
+    """The inputs that read the ground state of `source`, or that make it again if its files are gone."""
+    folder, found = groundstate.resolve_ground_state(source, computer)
+    if computer_of(folder).uuid == computer.uuid:
+        problem = groundstate.problem_of(folder)
+    else:  # without a pw.x here, the validator refuses it
+        problem = None if pw_code is None else f"it is on {computer_of(folder).label}"
+    if problem is None:
+        return {"parent_folder": folder, "structure": found if structure is None else structure}
+    if not made_by_pw(folder):
+        raise FileError(f"the ground state cannot be used: {problem}; run pw.x again")
+    if structure is not None:
+        groundstate.check_same_crystal(found, structure)
+    warnings.warn(
+        f"the ground state of process {folder.creator.pk} cannot be used: {problem}; pw.x runs again from its inputs",
+        stacklevel=3,
+    )
+    again = rerun_inputs(folder.creator, None if pw_code is None else protocols.load_code(pw_code), options)
+    return dict(zip(("structure", "scf"), again, strict=True))

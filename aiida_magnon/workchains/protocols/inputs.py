@@ -8,10 +8,11 @@ from typing import Any
 from aiida import orm
 from aiida.common import MultipleObjectsError, NotExistent
 from aiida.engine import PortNamespace, ProcessBuilder
-from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin, recursive_merge
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
 from aiida_magnon.calculations.parameters import check_names, engine_settings
 from aiida_magnon.calculations.qpoints import list_qpoints
+from aiida_magnon.calculations.schedulers import complete_resources
 from aiida_magnon.errors import InputError
 from aiida_magnon.workchains.protocols.overrides import merge_overrides, read_overrides
 
@@ -48,7 +49,7 @@ def job_inputs(inputs: dict[str, Any], code: orm.AbstractCode, options: Mapping[
     metadata = inputs.get("metadata", {})
     merged = recursive_merge(merged, metadata.get("options", {}))
     if code.computer is not None:
-        merged = ProtocolMixin.set_default_resources(merged, code.computer.scheduler_type)
+        merged["resources"] = complete_resources(merged.get("resources", {}), code.computer)
     return {**inputs, "code": code, "metadata": {**metadata, "options": merged}}
 
 

@@ -1,0 +1,59 @@
+"""Running a code outside a job, and bringing a ground state within the reach of a container."""
+
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from aiida import orm
+from aiida.common.escaping import escape_for_bash
+from aiida.transports import Transport
+
+from aiida_magnon.formats.save.schema import XML_NAME
+
+SAVE_COPY = Path("ground_state.save")
+XML_COPY = Path("ground_state.xml")
+
+
+def is_containerized(code: orm.AbstractCode) -> bool:
+    """A container can be relied on to see only the folder in which it starts."""
+    return isinstance(code, orm.ContainerizedCode)
+
+
+def copy_command(save: Path) -> str:
+    """A shell command that copies a save folder to `SAVE_COPY`, without the wavefunctions, which are never read."""
+    files = f"find {shlex.quote(f'{save}/')} -maxdepth 1 ! -type d ! -name 'wfc*'"
+    return f"mkdir -p {SAVE_COPY} && {files} -exec cp -L {{}} {SAVE_COPY} \\;"
+
+
+def xml_command(save: Path) -> str:
+    """A shell command that copies pw.x's XML to `XML_COPY`, without its long list of bands."""
+    script = "/<band_structure>/,/<\\/band_structure>/d"
+    return f"LC_ALL=C sed '{script}' {shlex.quote(str(save / XML_NAME))} > {XML_COPY} 2> /dev/null || true"
+
+
+def run_briefly(
+    code: orm.AbstractCode, transport: Transport, arguments: Sequence[str], text: str = "", before: str = ""
+) -> tuple[str, str]:
+    """The stdout and stderr of `code`, started as in a job but without MPI, in a folder that is then removed.
+
+    The folder holds `text` as the file `aiida.in`. `before` is a shell command to run in it first.
+    """
+    computer: orm.Computer = code.computer  # type: ignore[assignment]
+    launcher = [escape_for_bash(word, computer.get_use_double_quotes()) for word in code.get_prepend_cmdline_params()]
+    words = code.get_executable_cmdline_params(list(arguments))
+    command = " ".join(escape_for_bash(word, code.use_double_quotes) for word in words)
+    if code.wrap_cmdline_params:
+        command = escape_for_bash(command, use_double_quotes=True)
+    root = shlex.quote(computer.get_workdir().format(username=transport.whoami()))
+    script = [
+        f'mkdir -p {root} && aiida_magnon_folder=$(mktemp -d {root}/brief.XXXXXX) && cd "$aiida_magnon_folder" || exit',
+        "trap 'rm -rf \"$aiida_magnon_folder\"' EXIT",
+        "cat > aiida.in",
+        computer.get_prepend_text(),
+        code.prepend_text,
+        before,
+        " ".join([*launcher, command]),
+    ]
+    # Some transports keep stdin open unless they are given text for it.
+    _, output, errors = transport.exec_command_wait("\n".join(script), stdin=text or "\n")
+    return output, errors
