@@ -3,6 +3,7 @@
 The names below and those of `aiida_magnon.spectra.plots` are public; the other modules are not.
 """
 
+from aiida_magnon.spectra.accuracy import ConvergenceWarning
 from aiida_magnon.spectra.analysis.branches import Branch, track_branches
 from aiida_magnon.spectra.analysis.exchange import Exchange, Shell, fit_exchange
 from aiida_magnon.spectra.analysis.modes import Mode
@@ -15,6 +16,7 @@ from aiida_magnon.spectra.result import Result
 
 __all__ = [
     "Branch",
+    "ConvergenceWarning",
     "Exchange",
     "Mode",
     "Peak",

@@ -18,7 +18,7 @@ from aiida_magnon.spectra.neutrons.spectrum import Spectrum
 from aiida_magnon.spectra.result import Result
 
 _WHOLE_SPECTRUM = 2e6  # meV; the transitions of a cutoff of 140 Ry
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -52,9 +52,7 @@ def _run(settings: SpectrumSettings) -> None:
     written = [Path(f"{settings.prefix}.plot_chi.dat")]
     write_plot_chi(written[0], spectrum)
 
-    print(*summary.source(result, files, settings), sep="\n")
-    for warning in (*result.warnings, *spectrum.warnings):
-        print(f"warning: {warning}")
+    print(*summary.source(result, files, settings), *summary.accuracy(result, spectrum, settings), sep="\n")
     if settings.peaks:
         print(*summary.peaks(result, settings), sep="\n")
     if settings.structure_factor:

@@ -1,5 +1,6 @@
 """The result at one q in the user's units, with everything that follows from it."""
 
+import warnings
 from dataclasses import replace
 from typing import TypeVar, get_args
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from aiida_magnon.errors import InputError, SolverError
 from aiida_magnon.formats.coefficients import is_exhausted
 from aiida_magnon.formats.response import Ending, Response
+from aiida_magnon.spectra.accuracy import ConvergenceWarning, unconverged
 from aiida_magnon.spectra.analysis.axial import column_to_complete, completed, magnetic_axis
 from aiida_magnon.spectra.analysis.magnons import Magnon, among_modes, among_peaks, magnetic_atoms
 from aiida_magnon.spectra.analysis.modes import Mode, find_modes
@@ -16,6 +18,7 @@ from aiida_magnon.spectra.analysis.peaks import Peak, find_peaks
 from aiida_magnon.spectra.analysis.resonances import Susceptibility
 from aiida_magnon.spectra.analysis.sumrule import integrated_moments
 from aiida_magnon.spectra.models.chain import chain_susceptibility
+from aiida_magnon.spectra.models.convergence import estimate_error, is_exact, usable_steps
 from aiida_magnon.spectra.models.extrapolation import Extrapolation, tail_self_energy
 from aiida_magnon.spectra.models.reduced import model_susceptibility
 from aiida_magnon.spectra.neutrons.spectrum import Spectrum, positive
@@ -38,6 +41,7 @@ class Result:
         self.response = response
         self._axis = magnetic_axis(response)
         self._parts = [response.model] if response.model else list(response.chains.values())
+        self._estimates: dict[tuple[float, float, float, int | None], float] = {}
 
     def __repr__(self) -> str:
         return (
@@ -107,6 +111,23 @@ class Result:
     def warnings(self) -> tuple[str, ...]:
         return self.response.warnings
 
+    def estimate_error(self, start: float, end: float, eta: float, *, steps: int | None = None) -> float | None:
+        """The error of χ between two energies at this η, all in meV, relative to its largest value there.
+
+        For chains it is estimated here, and cautiously: it can exceed 1. A reduced model has that of its run, if any.
+        """
+        low, high = sorted(_energies("start and end", [start, end]).tolist())
+        self._check_window(max(-low, high), eta)
+        if self.response.model:
+            return None if self.error is None else self.error * max((self.eta or eta) / eta, 1)
+        self._check_steps(steps)
+        if (key := (low, high, eta, steps)) not in self._estimates:
+            window, chains = (low / MEV_PER_RY, high / MEV_PER_RY), self.response.chains.values()
+            with np.errstate(all="ignore"):
+                error = estimate_error(chains, window, eta / MEV_PER_RY, steps)
+            self._estimates[key] = error if np.isfinite(error) else np.inf
+        return self._estimates[key]
+
     def spectrum(
         self,
         energies: ArrayLike,
@@ -118,14 +139,15 @@ class Result:
     ) -> Spectrum:
         """χ(ω + iη) at `energies`, (n,) meV.
 
-        Chains are cut after `steps` steps, then lengthened to `extrapolate_to` steps by `extrapolation`. A reduced
-        model ignores these three, and refuses energies outside its window and an η below `eta_min`.
+        Chains are cut after `steps` steps, then lengthened to `extrapolate_to` steps by `extrapolation`; an odd number
+        counts as the even one below it. A reduced model ignores these three, and refuses energies outside its window
+        and an η below `eta_min`. The spectrum's `warnings` say if it is not converged.
         """
         grid = _energies("energies", energies)
         self._check_window(np.abs(grid).max(), eta)
         chi = self._susceptibility(steps, extrapolation, extrapolate_to)(grid + 1j * eta)
-        notes = []
-        if self.eta is not None and self.error is not None and eta * _ROUNDING < self.eta:
+        notes = self._doubts(float(grid.min()), float(grid.max()), eta, steps)
+        if self.response.model and self.eta is not None and self.error is not None and eta * _ROUNDING < self.eta:
             notes.append(
                 f"η = {eta:g} meV is below the {self.eta:g} meV at which the error of {self.error:.1e} was estimated, "
                 f"so expect {self.error * self.eta / eta:.1e} or more; run magnon-engine with a smaller eta to be sure"
@@ -143,8 +165,10 @@ class Result:
         """The peaks within ±`omega_max`, by ascending energy, with at least `threshold` of the largest weight.
 
         The defaults are the window and η of the run, or else 1000 meV and a 200th of the window.
+        This method, `modes` and `magnons` issue a `ConvergenceWarning` if the result is not converged.
         """
         window, eta = self._scan(omega_max, eta)
+        self._warn(window, eta, steps)
         found = find_peaks(self._susceptibility(steps), self.columns, self._axis, self.q, window, eta, threshold)
         return self._with_stable_goldstone_modes(found)
 
@@ -159,6 +183,7 @@ class Result:
         if not model.sites:
             return []
         window, eta = self._scan(None, eta)
+        self._warn(window, eta, None)
         floor = max(threshold * 2 * float(np.linalg.norm(crystal.moments, axis=1).max()), 1e-6)
         found = find_modes(self._model_susceptibility, model.sites, self._axis, self.q, window, eta, floor)
         return self._with_stable_goldstone_modes(found)
@@ -169,6 +194,7 @@ class Result:
         """At most one magnon for each magnetic atom, by ascending energy: modes if there are any, else peaks."""
         crystal, atoms = self.response.crystal, magnetic_atoms(self.response)
         window, eta = self._scan(omega_max, eta)
+        self._warn(window, eta, steps)
         if self.response.model and crystal is not None and atoms and (modes := self.modes(eta)):
             found = among_modes(modes, crystal.moments[list(atoms)])
             return [magnon for magnon in found if magnon.energy <= window]
@@ -187,6 +213,14 @@ class Result:
         if self._axis is not None and column is not None:
             return integrated_moments(completed(susceptibility, column, self._axis), (1, 2, 3), limits, eta)
         return integrated_moments(susceptibility, self.columns, limits, eta)
+
+    def _doubts(self, low: float, high: float, eta: float, steps: int | None) -> list[str]:
+        cut = steps is not None and steps < self.steps
+        return unconverged(self.estimate_error(low, high, eta, steps=steps), self.solver, self.ending, cut)
+
+    def _warn(self, window: float, eta: float, steps: int | None) -> None:
+        for text in self._doubts(0.0, window, eta, steps):
+            warnings.warn(text, ConvergenceWarning, stacklevel=3)
 
     def _with_stable_goldstone_modes(self, found: list[_Found]) -> list[_Found]:
         """Where the theorem demands a mode at zero, a small negative energy is an error of ours and no instability."""
@@ -216,6 +250,13 @@ class Result:
                         f"{self.omega_max:g} meV; stay within that, or run magnon-engine with a larger omega_max"
                     )
 
+    def _check_steps(self, steps: int | None) -> None:
+        if steps is not None and not 1 <= steps <= (self.available_steps or steps):
+            raise InputError(
+                f"steps = {steps} is not between 1 and {self.available_steps or self.steps}; "
+                "ask for those, or lengthen the chains with restart = .true."
+            )
+
     def _model_susceptibility(self, z: np.ndarray) -> np.ndarray:
         assert self.response.model is not None
         return _finite(model_susceptibility(self.response.model, z / MEV_PER_RY) / MEV_PER_RY)
@@ -230,19 +271,15 @@ class Result:
             raise InputError(f"extrapolation = {extrapolation!r} is not known; use 'no', 'constant' or 'osc'")
         if extrapolation != "no" and (total is None or total < (steps or self.steps)):
             raise InputError(f"to extrapolate, give extrapolate_to of at least {steps or self.steps} steps")
-        if steps is not None and not 1 <= steps <= (self.available_steps or steps):
-            raise InputError(
-                f"steps = {steps} is not between 1 and {self.available_steps or self.steps}; "
-                "ask for those, or lengthen the chains with restart = .true."
-            )
+        self._check_steps(steps)
 
         def evaluate(energies: np.ndarray) -> np.ndarray:
             z, chi = energies / MEV_PER_RY, np.zeros((len(energies), 3, 3), complex)
             for ipol, chain in self.response.chains.items():
-                used, tail = min(steps or len(chain.alpha), len(chain.alpha)), None
+                used, tail = usable_steps(chain, steps), None
                 with np.errstate(all="ignore"):
-                    if total and extrapolation != "no" and not (used == len(chain.alpha) and is_exhausted(chain)):
-                        tail = tail_self_energy(chain, z, used, total, extrapolation)
+                    if total and extrapolation != "no" and not is_exact(chain, used):
+                        tail = tail_self_energy(chain, z, used, max(total - total % 2, used), extrapolation)
                     chi[:, :, ipol - 1] = chain_susceptibility(chain, z, used, tail) / MEV_PER_RY
             return _finite(chi)
 

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from aiida_magnon.formats.spectrum_settings import SpectrumSettings
+from aiida_magnon.spectra.models.convergence import usable_steps
+from aiida_magnon.spectra.neutrons.spectrum import Spectrum
 from aiida_magnon.spectra.result import Result
 
 
@@ -20,18 +22,30 @@ def source(result: Result, files: Sequence[Path], settings: SpectrumSettings) ->
     else:
         yield f"Lanczos chains from {names}"
         for ipol, chain in result.response.chains.items():
-            used = min(settings.itermax0, len(chain.alpha))
+            used = usable_steps(chain, settings.itermax0)
+            odd = used < min(settings.itermax0, len(chain.alpha))
             ending = "" if chain.ending == "steps" else f" ({chain.ending})"
-            yield f"  ipol = {ipol}: {used} of {len(chain.alpha)} steps{ending}"
+            reason = ", since an odd number gives a false peak at 0 meV" if odd else ""
+            yield f"  ipol = {ipol}: {used} of {len(chain.alpha)} steps{ending}{reason}"
         if settings.extrapolation != "no":
             yield f"  extrapolated to {settings.itermax} steps ('{settings.extrapolation}')"
     in_tpiba = result.response.q * result.response.alat / (2 * np.pi)
     yield f"q = {vector(in_tpiba)} 2π/alat = {vector(result.q)} Å⁻¹"
     if missing := [axis for ipol, axis in enumerate("xyz", 1) if ipol not in result.columns]:
         yield f"No field along {' or '.join(missing)}: S(q, ω) lacks the scattering by those components"
-    whole = result.solver == "reduced" or settings.itermax0 >= result.steps
-    if whole and result.error is not None and result.omega_max and result.eta:
+
+
+def accuracy(result: Result, spectrum: Spectrum, settings: SpectrumSettings) -> Iterator[str]:
+    """The estimated error, and all warnings."""
+    if result.solver == "lanczos":
+        low, high = float(spectrum.energies[0]), float(spectrum.energies[-1])
+        error = result.estimate_error(low, high, spectrum.eta, steps=settings.itermax0)
+        plain = "" if settings.extrapolation == "no" else ", without extrapolation"
+        yield f"Estimated error {error:.1e} from {low:g} to {high:g} meV at η = {spectrum.eta:g} meV{plain}"
+    elif result.error is not None and result.omega_max and result.eta:
         yield f"Estimated error {result.error:.1e} up to {result.omega_max:g} meV at η = {result.eta:g} meV"
+    for warning in (*result.warnings, *spectrum.warnings):
+        yield f"warning: {warning}"
 
 
 def peaks(result: Result, settings: SpectrumSettings) -> Iterator[str]:

@@ -17,17 +17,10 @@ from aiida_magnon.formats.report import report_path
 from aiida_magnon.formats.settings import read_settings
 from aiida_magnon.spectra import load, write_hdf5
 from tests.engine.running import difference, report_in
-from tests.groundstates import CASES, lay_out
+from tests.groundstates import lay_out
+from tests.references import error_against
 
 STORED = Path(__file__).parent / "engine"
-
-
-def error_against(case, kind, result):
-    """Relative to the largest value of the case's 'broad' or 'window' reference."""
-    setup = json.loads((CASES / case / "case.json").read_text())
-    table = np.loadtxt(CASES / case / f"{kind}.plot_chi.dat", usecols=(1, 2, 3))
-    found = result.spectrum(table[::3, 0], setup[kind]["epsil"]).chi[:, :, setup["ipol"] - 1]
-    return difference(found.ravel(), -(table[:, 1:] @ [1, 1j]))
 
 
 def go_on(name, case, folder, **changes):

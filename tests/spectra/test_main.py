@@ -86,6 +86,7 @@ def test_standard_input_under_mpirun():
     command = ["mpirun", "--oversubscribe", "-n", "2", PROGRAM]
     done = subprocess.run(command, input=Path("no.in").read_bytes(), env=ENVIRONMENT, capture_output=True, check=True)
     assert done.stdout.count(b"Wrote pwscf.plot_chi.dat") == 1
+    assert done.stdout.count(b"not converged") == 1 and b"not converged" not in done.stderr
 
 
 def test_the_sample_of_the_paper():

@@ -12,15 +12,20 @@ from aiida_magnon.engine.driver.restart import Restart
 from aiida_magnon.engine.response.columns import ChainTask
 from aiida_magnon.engine.response.liouvillian import Liouvillian, stabiliser
 from aiida_magnon.engine.response.transitions import Transitions
-from aiida_magnon.engine.solvers.convergence import estimate_error, is_due
 from aiida_magnon.engine.solvers.lanczos import NonHermitian, PseudoHermitian, Recursion
 from aiida_magnon.errors import SolverError
 from aiida_magnon.formats.checkpoint import Checkpoint
 from aiida_magnon.formats.response import Chain, Ending
+from aiida_magnon.spectra.models.convergence import estimate_error
 
 _SEQUENCES = ("alpha", "beta", "gamma", "readouts")
 _SCALARS = ("scale", "sign", "indefinite", "ending")
 _PROGRESS_SECONDS = 5.0
+
+
+def _test_is_due(steps: int) -> bool:
+    """Whether to test convergence at this length: every 50 steps at first, later about every tenth of the length."""
+    return steps % (50 * 2 ** max(0, (steps // 400).bit_length() - 1)) == 0
 
 
 @dataclass
@@ -66,13 +71,13 @@ class ChainRun:
         if not (window := self._window):
             return None
         chain = next(iter(self._columns("steps").values()))
-        return 0.0 if self._state.ending == "exhausted" else estimate_error(chain, window.omega_max, window.eta)
+        return 0.0 if self._state.ending == "exhausted" else estimate_error([chain], (0, window.omega_max), window.eta)
 
     def _ending(self, afresh: bool = False) -> Ending | None:
         """Why the chain is over, if it is. `afresh` tests the tolerance whether or not that is due."""
         over = self._state.ending or ("steps" if self._steps >= self._job.settings.itermax else None)
         tolerance = self._window.tolerance if self._window else 0
-        if over or (tolerance and (afresh or is_due(self._steps))):
+        if over or (tolerance and (afresh or _test_is_due(self._steps))):
             self._error = self._job.control.world.on_first(self._estimate)
             if over != "exhausted" and self._error is not None and self._error < tolerance:
                 return "converged"

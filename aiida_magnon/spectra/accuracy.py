@@ -1,0 +1,35 @@
+"""Saying that a result is not converged."""
+
+import warnings
+
+from aiida_magnon.formats.response import Ending
+
+TRUSTED = 0.1  # the estimated error of χ, relative to its top, above which we warn
+
+
+class ConvergenceWarning(UserWarning):
+    """Peaks or modes were taken from a result whose estimated error is large."""
+
+
+# The package's own callers report `Spectrum.warnings`, which says the same.
+warnings.filterwarnings("ignore", category=ConvergenceWarning, module=r"aiida_magnon\.")
+
+
+def unconverged(error: float | None, solver: str, ending: Ending, cut: bool) -> list[str]:
+    """The warning, if one is due. cut: steps that were computed are not used.
+
+    It holds no figure, so that a scan can group the q-points that have it.
+    """
+    if error is None or error <= TRUSTED:
+        return []
+    if solver == "reduced":
+        subject, remedy = "the reduced model is", "go on with restart = .true., and a smaller tolerance or more itermax"
+    elif cut:
+        subject, remedy = "the Lanczos chain is", "use more of its steps (itermax0), or a larger η"
+    else:
+        longer = "change pseudo_hermitian" if ending == "breakdown" else "lengthen it with restart = .true."
+        subject, remedy = "the Lanczos chain is", f"{longer}, raise η, or run magnon-engine with solver = 'reduced'"
+    return [
+        f"{subject} not converged: the estimated error of χ is above {TRUSTED:.0%}, "
+        f"so peaks may be misplaced, missing or false; {remedy}"
+    ]
