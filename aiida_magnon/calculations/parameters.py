@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 
 from aiida_magnon.errors import InputError
+from aiida_magnon.formats import limits
 from aiida_magnon.formats.settings import EngineSettings, read_settings, write_settings
 
 _SET_BY_THE_JOB = ("prefix", "outdir", "save_dir", "restart", "q1", "q2", "q3", "q_list", "q_units")
-_MOST_ENERGIES = 1_000_000
 
 
 def engine_settings(parameters: Mapping[str, Any]) -> EngineSettings:
@@ -68,6 +68,7 @@ def spectrum_parameters(parameters: Mapping[str, Any], solver: str, omega_max: f
         elif name in ("steps", "extrapolate_to"):
             if type(value) is not int or value < 1:
                 raise InputError(f"`{name}` is {value!r}; give a whole number above 0")
+            (limits.STEPS if name == "steps" else limits.EXTRAPOLATED_STEPS).check(value, f"`{name}`")
         elif isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
             raise InputError(f"`{name}` is {value!r}; give a number of meV")
         elif value <= 0 and name != "start":
@@ -77,8 +78,10 @@ def spectrum_parameters(parameters: Mapping[str, Any], solver: str, omega_max: f
         raise InputError("the spectrum has no top energy; give its `end`, or the engine's `omega_max`")
     eta = given.get("eta", max(end, omega_max or 0) / 100)
     checked = SpectrumParameters(**{"start": 0.0, "end": end, "eta": eta, "increment": eta / 4} | given)
-    if not 1 <= (end - checked.start) / checked.increment <= _MOST_ENERGIES:
-        raise InputError(f"`start`, `end` and `increment` must give between 2 and {_MOST_ENERGIES} energies")
+    intervals = (end - checked.start) / checked.increment if checked.increment else math.inf
+    if intervals < 1:
+        raise InputError("`start`, `end` and `increment` must give 2 energies or more")
+    limits.ENERGIES.check(intervals, "the range from `start` to `end`", "raise `increment`, or `eta`, which sets it")
     if solver == "reduced" and omega_max is not None:
         if max(end, -checked.start, eta) > omega_max * (1 + 1e-9):
             raise InputError(f"the reduced model holds up to {omega_max:g} meV; stay below, or raise `omega_max`")

@@ -10,6 +10,7 @@ import numpy as np
 from aiida import orm
 
 from aiida_magnon.errors import InputError
+from aiida_magnon.formats import limits
 
 GAMMA = "GAMMA"
 _SAME = 1e-9  # crystal coordinates that differ by less are one q
@@ -22,14 +23,28 @@ def place_of(q: Sequence[float] | np.ndarray, points: np.ndarray) -> int | None:
     return int(places[0]) if len(places) else None
 
 
+def first_places(points: np.ndarray) -> list[int]:
+    """`place_of` each of `points`, (n, 3), in a time that grows as n log n."""
+    from scipy.spatial import KDTree
+
+    distinct, firsts, classes = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    near = KDTree(distinct).query_ball_point(distinct, _SAME, p=np.inf)
+    return np.array([firsts[places].min() for places in near])[classes.ravel()].tolist()
+
+
 def list_qpoints(points: Sequence | np.ndarray, structure: orm.StructureData | None = None) -> orm.KpointsData:
     """A node of `points`, (n, 3) in crystal coordinates."""
+    try:
+        count = len(points)
+    except TypeError:
+        count = 0
+    limits.QPOINTS.check(count, "the list of q")
     try:
         array = np.atleast_2d(np.array(points, dtype=float))
     except (TypeError, ValueError):
         array = np.empty(0)
     if array.ndim != 2 or array.shape[1] != 3 or not len(array) or not np.isfinite(array).all():
-        raise InputError("q-points must be a list of one or more [x, y, z] in crystal coordinates")
+        raise InputError("q-points must be a list of one or more [x, y, z] in crystal coordinates, with no weights")
     node = orm.KpointsData()
     if structure is not None:
         node.set_cell(structure.cell)
@@ -47,6 +62,7 @@ def check_qpoints(qpoints: orm.KpointsData, structure: orm.StructureData | None,
             raise InputError("`qpoints` is a mesh; give a list, or use the dispersion work chain")
         if min(qpoints.get_kpoints_mesh()[0]) < 1:
             raise InputError("a q-mesh needs at least one point along each axis")
+        limits.QPOINTS.check_product(qpoints.get_kpoints_mesh()[0], "the q-mesh")
         return
     points = qpoints.get_kpoints() if "kpoints" in qpoints.get_arraynames() else []
     list_qpoints(points)
@@ -61,6 +77,7 @@ def check_qpoints(qpoints: orm.KpointsData, structure: orm.StructureData | None,
 def expand_qpoints(qpoints: orm.KpointsData, structure: orm.StructureData) -> orm.KpointsData:
     """The points of a mesh, each moved into the first Brillouin zone, where the form factor is largest."""
     mesh, offset = qpoints.get_kpoints_mesh()
+    limits.QPOINTS.check_product(mesh, "the q-mesh")
     points = (np.array(list(np.ndindex(*mesh))) + offset) / mesh
     points -= np.ceil(points - 0.5 - _SAME)
     shifts = np.array(sorted(itertools.product((0, -1, 1), repeat=3), key=np.linalg.norm))
@@ -119,7 +136,7 @@ def path_qpoints(
     """Points along `path`, 'auto' or like 'G H N | P H': `divisions` to a segment, or about `distance` Å⁻¹ apart."""
     if divisions is None and distance is None:
         raise InputError("a path needs `q_distance` or `q_divisions`")
-    if (divisions if divisions is not None else distance or 0) <= 0:
+    if not (divisions if divisions is not None else distance or 0) > 0:
         raise InputError("`q_distance` and `q_divisions` must be above 0")
     named, runs = special_points(structure)
     if path.strip().lower() != "auto":
@@ -133,7 +150,9 @@ def path_qpoints(
         points.append(named[run[0]])
         for start, end in itertools.pairwise(run):
             length = np.linalg.norm((named[end] - named[start]) @ reciprocal)
-            count = divisions or _steps(named[start], named[end], length / distance, kmesh)  # type: ignore[operator]
+            wanted = divisions or float(length) / distance  # type: ignore[operator]
+            limits.QPOINTS.check(len(points) + wanted, "the path", "ask for fewer divisions, or a larger `q_distance`")
+            count = divisions or _steps(named[start], named[end], wanted, kmesh)
             points += list(np.linspace(named[start], named[end], count + 1)[1:])
             labels.append((len(points) - 1, end))
     node = list_qpoints(points, structure)
@@ -151,7 +170,7 @@ def _steps(start: np.ndarray, end: np.ndarray, wanted: float, kmesh: Sequence[in
     if kmesh is None or not np.allclose(ends := np.array([start, end]) * kmesh, ends.round(), rtol=0, atol=1e-6):
         return count
     most = np.gcd.reduce(np.rint(ends[1] - ends[0]).astype(int))
-    fitting = [steps for steps in range(1, most + 1) if most % steps == 0 and count / 2 <= steps <= 2 * count]
+    fitting = [steps for steps in range(1, min(most, 2 * count) + 1) if most % steps == 0 and count / 2 <= steps]
     return min(fitting, key=lambda steps: abs(np.log(steps / count)), default=count)
 
 

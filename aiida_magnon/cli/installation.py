@@ -17,7 +17,7 @@ from aiida.manage.configuration import get_config
 from aiida.transports import Transport
 
 from aiida_magnon.errors import InputError, MagnonError
-from aiida_magnon.formats.fortran import read_bytes
+from aiida_magnon.formats.limits import PSEUDO_FILE
 from aiida_magnon.workchains.protocols.inputs import load_code
 from aiida_magnon.workchains.upf import functional_of, header_of
 
@@ -143,7 +143,7 @@ def load_pseudo(path: Path) -> orm.Data:
 
     from aiida_magnon.formats.upf import read_upf
 
-    data = read_bytes(path)
+    data = PSEUDO_FILE.read(path)
     read_upf(path)
     try:
         return UpfData.get_or_create(io.BytesIO(data), filename=path.name)

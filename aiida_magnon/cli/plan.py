@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from aiida_magnon.calculations.parameters import engine_settings, spectrum_parameters, tolerance_of
-from aiida_magnon.calculations.qpoints import display_name, path_distances, place_of, reciprocal_cell
+from aiida_magnon.calculations.qpoints import display_name, first_places, path_distances, reciprocal_cell
 from aiida_magnon.calculations.schedulers import total_ranks
 from aiida_magnon.cli import memory
 from aiida_magnon.cli.console import console, numbers, print_facts, table
@@ -25,7 +25,7 @@ def print_plan(builder: Any, detailed: bool) -> None:
     settings = engine_settings(engine.parameters.get_dict())
     spectrum = spectrum_parameters(builder.spectrum.get_dict(), settings.solver, settings.omega_max)
     points, labels = qpoints.get_kpoints(), {index: display_name(name) for index, name in qpoints.labels or []}
-    distinct = sum(place_of(q, points) == index for index, q in enumerate(points))
+    distinct = len(set(first_places(points)))
     ranks = total_ranks(engine.metadata.options.resources, engine.code.computer)
     scf = None if "parent_folder" in builder else builder.scf.pw
 

@@ -10,6 +10,7 @@ from aiida_magnon.engine import compiled, launcher
 from aiida_magnon.engine.claim import claimed
 from aiida_magnon.errors import MagnonError
 from aiida_magnon.formats.commandline import input_parser, read_input
+from aiida_magnon.formats.limits import RANKS
 from aiida_magnon.formats.report import Report, report_path, write_report
 from aiida_magnon.formats.settings import EngineSettings, read_settings
 
@@ -40,6 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = parser.parse_args(arguments)
     if args.ranks is not None and (args.ranks < 1 or not args.dry_run):
         parser.error("--ranks takes a positive number and goes with --dry-run; start a real run with mpirun -n")
+    if (args.ranks or 0) > RANKS.most:
+        parser.error(f"--ranks is above the limit of {RANKS.most:,}")
 
     # The engine's own threads take whole batches, so BLAS gets one; it reads this when NumPy is imported.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))

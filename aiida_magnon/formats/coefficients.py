@@ -16,12 +16,13 @@ from pathlib import Path
 import numpy as np
 
 from aiida_magnon.errors import FileError, InputError
-from aiida_magnon.formats import fortran
+from aiida_magnon.formats import fortran, limits
 from aiida_magnon.formats.atomic import atomic_path
 from aiida_magnon.formats.namelist.syntax import decode
 from aiida_magnon.formats.response import Chain, Response
 
 _HEADER_NUMBERS = 9
+_SPARE_STEPS = 10_000  # beyond those announced; up to here they are counted for the message
 _TOKEN = re.compile(r"\([^()]*\)|[^\s,]+")
 
 
@@ -90,11 +91,16 @@ def _read(path: Path, ipol: int) -> Response:
         return FileError(f"the coefficient file {path} {cause}; copy it again, or compute it again")
 
     try:
-        text = decode(fortran.read_bytes(path)).lstrip("\ufeff")
+        text = decode(limits.COEFFICIENT_FILE.read(path)).lstrip("\ufeff")
     except InputError:
         raise refuse("is damaged: it is not text") from None
-    numbers = []
+    if announced := re.match(r"\s*([0-9]{1,18})\s", text):
+        limits.STEPS.check(int(announced[1]), f"the coefficient file {path}", "check that it is the right file")
+    numbers: list[complex] = []
+    most = _HEADER_NUMBERS + 6 * (int(announced[1]) + _SPARE_STEPS if announced else limits.STEPS.most)
     for token in _TOKEN.finditer(text):
+        if len(numbers) > most:
+            raise refuse("is damaged: it holds far more steps than it announces")
         try:
             numbers.append(_number(token[0]))
         except ValueError:

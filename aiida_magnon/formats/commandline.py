@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from aiida_magnon.errors import InputError
+from aiida_magnon.formats.limits import INPUT_FILE
 
 _PARALLEL_FLAGS = (
     "nk npool npools ni nimage nimages nb nband nbgrp nband_group nt ntg ntask_groups nyfft"
@@ -41,7 +42,10 @@ def read_input(args: Namespace) -> bytes:
     if args.input is None and (sys.stdin is None or sys.stdin.isatty()):
         raise InputError("no input was given; name a file with -in FILE, or send it to standard input")
     try:
-        return sys.stdin.buffer.read() if args.input is None else args.input.read_bytes()
+        if args.input is None:
+            return INPUT_FILE.read_stream(sys.stdin.buffer, "standard input")
+        with args.input.open("rb") as stream:
+            return INPUT_FILE.read_stream(stream, args.input)
     except OSError as error:
         source = args.input or "standard input"
         raise InputError(f"cannot read {source}: {error.strerror}; give the input file after -in") from None

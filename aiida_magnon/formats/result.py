@@ -7,6 +7,7 @@ damaged file never reaches the HDF5 library.
 import hashlib
 import io
 import re
+from contextlib import nullcontext
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -16,6 +17,7 @@ import numpy as np
 
 from aiida_magnon.errors import FileError
 from aiida_magnon.formats.atomic import atomic_path
+from aiida_magnon.formats.limits import RESULT_FILE
 from aiida_magnon.formats.response import Chain, Crystal, Induced, ReducedModel, Response, Sector, Symmetry
 
 FORMAT_VERSION = 1
@@ -50,7 +52,12 @@ def write_response(path: Path, response: Response) -> None:
 def read_response(source: Path | str | BinaryIO) -> Response:
     name = source if isinstance(source, Path | str) else "the result file"
     try:
-        content = Path(source).read_bytes() if isinstance(source, Path | str) else source.read()
+        if isinstance(source, Path | str):
+            RESULT_FILE.check(Path(source).stat().st_size, name)
+        with open(source, "rb") if isinstance(source, Path | str) else nullcontext(source) as stream:
+            content = stream.read(_HEADER_BYTES)
+            if _HEADER.match(content):  # anything else may be endless
+                content += RESULT_FILE.read_stream(stream, name)
     except OSError as error:
         raise FileError(f"cannot read {name}: {error.strerror or error}; check the path") from error
     header = _HEADER.match(content)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from aiida_magnon.errors import InputError
+from aiida_magnon.formats import limits
 from aiida_magnon.formats.namelist import read_namelists, write_namelist
 from aiida_magnon.formats.settings_schema import DEFAULT_DISK_IO, OURS, SCHEMA, SKIPPED_NAMELISTS, SWITCHED_OFF
 
@@ -62,7 +63,8 @@ def read_settings(data: bytes) -> EngineSettings:
         values["disk_io"] = "default"
     if flat := values.get("q_list"):
         if len(flat) % 3:
-            raise InputError(f"q_list has {len(flat)} numbers; give three for each q")
+            raise InputError(f"q_list has {len(flat)} numbers; give three for each q, and no weights")
+        limits.QPOINTS.check(len(flat) // 3, "q_list", "share them among several runs")
         if any(name in values for name in _COMPONENTS):
             raise InputError("both q_list and q1, q2, q3 are set; keep one or the other")
         values["q_list"] = tuple(zip(flat[0::3], flat[1::3], flat[2::3], strict=True))
@@ -74,6 +76,7 @@ def read_settings(data: bytes) -> EngineSettings:
 
 def write_settings(settings: EngineSettings) -> str:
     """The input that `read_settings` turns back into `settings`. Raises `InputError` if it would refuse it."""
+    limits.QPOINTS.check(len(settings.q_list), "q_list", "share them among several runs")
     defaults = vars(EngineSettings())
     # Left out, outdir would follow the environment of the job.
     always = ("prefix", "outdir", "itermax", "ipol", *(() if len(settings.q_list) else _COMPONENTS))

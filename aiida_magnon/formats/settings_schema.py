@@ -1,5 +1,6 @@
 """The namelists of `magnon-engine`: type and range of each variable, and what else `turbo_magnon.x` accepts."""
 
+from aiida_magnon.formats import limits
 from aiida_magnon.formats.namelist import Variable
 
 _FLAG, _TEXT, _INTEGER, _REAL = Variable(bool), Variable(str), Variable(int), Variable(float)
@@ -23,7 +24,7 @@ OURS = {
         "threads": Variable(int, minimum=1, maximum=4096),
     },
     "lr_control": {
-        "itermax": _COUNT,
+        "itermax": Variable(int, minimum=1, maximum=limits.STEPS.most),
         "q1": _Q,
         "q2": _Q,
         "q3": _Q,

@@ -8,15 +8,15 @@ from typing import Literal
 import numpy as np
 
 from aiida_magnon.errors import InputError
+from aiida_magnon.formats import limits
 from aiida_magnon.formats.namelist import Variable, read_namelists
 from aiida_magnon.formats.settings import file_names
 
-_MOST_ENERGIES = 2_000_000
 _LARGEST = 1e10  # meV; far above the spectrum of any cutoff
 _FLAG, _TEXT = Variable(bool), Variable(str)
 _ENERGY = Variable(float, minimum=-_LARGEST, maximum=_LARGEST)
 _POSITIVE = Variable(float, minimum=1 / _LARGEST, maximum=_LARGEST)
-_STEPS = Variable(int, minimum=1, maximum=2**31 - 1)
+_STEPS = Variable(int, minimum=1, maximum=limits.EXTRAPOLATED_STEPS.most)
 
 _VARIABLES = {
     **dict.fromkeys(("prefix", "outdir"), _TEXT),
@@ -91,6 +91,6 @@ def read_spectrum_settings(data: bytes) -> SpectrumSettings:
         raise InputError(f"units = {settings.units} is not allowed for magnons; set units = 3 and give energies in meV")
     if settings.end < settings.start:
         raise InputError(f"end = {settings.end:g} lies below start = {settings.start:g}; raise it")
-    if (settings.end - settings.start) / settings.increment > _MOST_ENERGIES:
-        raise InputError(f"start, end and increment give more than {_MOST_ENERGIES} energies; raise increment")
+    energies = (settings.end - settings.start) / settings.increment
+    limits.ENERGIES.check(energies, "the range from start to end", "raise increment")
     return settings

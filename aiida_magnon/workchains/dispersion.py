@@ -17,7 +17,7 @@ from aiida_magnon.calculations.exit_codes import (
     refusal,
 )
 from aiida_magnon.calculations.parameters import engine_settings
-from aiida_magnon.calculations.qpoints import is_mesh, list_qpoints, place_of
+from aiida_magnon.calculations.qpoints import first_places, is_mesh, list_qpoints
 from aiida_magnon.data.dispersion import point_key
 from aiida_magnon.errors import MagnonError
 from aiida_magnon.workchains import groundstate, reuse
@@ -145,7 +145,7 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
             if earlier.responses or earlier.folders:
                 self.report(f"reusing {len(earlier.responses)} q-points and continuing {len(earlier.folders)}")
         # The context holds places in the list of q, and pks: hundreds of nodes would slow down every checkpoint.
-        self.ctx.queue = [i for i, q in enumerate(points) if place_of(q, points) == i and i not in earlier.responses]
+        self.ctx.queue = sorted(set(first_places(points)) - earlier.responses.keys())
         self.ctx.restarts = {index: node.pk for index, node in earlier.folders.items()}
         self.ctx.responses = {index: node.pk for index, node in earlier.responses.items()}  # without a spectrum yet
         self.ctx.running, self.ctx.spectra, self.ctx.failures = {}, {}, {}
@@ -226,8 +226,8 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
         points = self.ctx.qpoints.get_kpoints()
         spectra: dict[str, Any] = {}
         failures = {}
-        for index, q in enumerate(points):
-            first, key = place_of(q, points), point_key(index)
+        for index, first in enumerate(first_places(points)):
+            key = point_key(index)
             if first in self.ctx.spectra:
                 spectra[key] = orm.load_node(self.ctx.spectra[first])
                 self.out(f"spectra.{key}", spectra[key])

@@ -35,7 +35,7 @@ def _check(inputs: Mapping[str, Any]) -> None:
     limits.KPOINTS.check_product(planned_kmesh(inputs) or (), "the k-mesh")
     if "qpoints" in inputs:
         check_qpoints(inputs["qpoints"], inputs["structure"])
-    planned_qpoints(inputs)
+    count = len(planned_qpoints(inputs).get_kpoints())
     for name in ("max_concurrent_jobs", "qpoints_per_job"):
         if name in inputs and inputs[name].value < 1:
             raise InputError(f"`{name}` must be 1 or more")
@@ -43,7 +43,9 @@ def _check(inputs: Mapping[str, Any]) -> None:
     engine = inputs["magnon"]["engine"]
     settings = engine_settings(engine["parameters"].get_dict())
     spectrum = inputs["spectrum"].get_dict() if "spectrum" in inputs else {}
-    eta = spectrum_parameters(spectrum, settings.solver, settings.omega_max).eta
+    grid = spectrum_parameters(spectrum, settings.solver, settings.omega_max)
+    eta, sizes = grid.eta, (count, len(grid.energies))
+    limits.MAP_VALUES.check_product(sizes, "S at each q and energy", "ask for fewer q, or raise `eta` or `increment`")
     if settings.solver == "reduced" and eta < eta_of(settings):
         raise InputError(
             f"the spectra have η = {eta:g} meV, but the engine converges them at {eta_of(settings):g} meV; "

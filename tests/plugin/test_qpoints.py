@@ -11,9 +11,11 @@ from aiida_magnon.calculations.branches import gap_and_stiffness
 from aiida_magnon.calculations.qpoints import (
     check_qpoints,
     expand_qpoints,
+    first_places,
     list_qpoints,
     path_distances,
     path_qpoints,
+    place_of,
     reciprocal_cell,
     special_points,
 )
@@ -104,3 +106,9 @@ def test_stiffness_comes_from_one_line_out_of_gamma():
     linear = gap_and_stiffness(q[:5], list(100 * along[:, 0]))
     assert (linear["gap"], linear["stiffness"]) == (0, None)
     assert gap_and_stiffness(q[:1], [None])["gap"] is None
+
+
+def test_first_places_agree_with_a_search_for_each_q():
+    random = np.random.default_rng(0)
+    points = random.integers(-2, 3, (300, 3)) / 4 + random.integers(0, 2, (300, 3)) * 1e-12
+    assert first_places(points) == [place_of(q, points) for q in points]

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -10,7 +11,6 @@ from aiida_magnon.formats.namelist.syntax import Assignment, Namelist, Word, dec
 from aiida_magnon.formats.namelist.variable import Scalar, Variable
 
 Schema = Mapping[str, Mapping[str, Variable]]  # by namelist, then by variable; lower case, no name twice
-_REPEAT = re.compile(r"([1-9][0-9]{0,4})\*(.+)")
 _INDEX = re.compile(r"(?P<first>\d{1,9})?(?P<range>:(?P<last>\d{1,9})?)?(?:,(?P<column>\d{1,9}))?", re.ASCII)
 
 
@@ -18,7 +18,7 @@ def read_namelists(
     data: bytes, schema: Schema, required: Collection[str] = (), skipped: Collection[str] = ()
 ) -> dict[str, Any]:
     """The variables that the input sets, from all its namelists but the `skipped` ones. The last assignment wins."""
-    namelists = [namelist for namelist in parse(decode(data)) if namelist.name not in skipped]
+    namelists = parse(decode(data), unread=lambda name: name in skipped)
     _check_namelists(namelists, schema, required)
     values: dict[str, Any] = {}
     arrays: dict[str, dict[int, Scalar]] = {}
@@ -88,10 +88,9 @@ def _elements(assignment: Assignment, variable: Variable) -> dict[int, Scalar]:
     start = position = first - 1 + variable.width * (column - 1)
     elements = {}
     for word in assignment.words:
-        repeat = _REPEAT.fullmatch(word.text) if word and not word.quoted else None
-        count = int(repeat[1]) if repeat else 1
-        if word:
-            value = _convert(assignment, variable, Word(repeat[2]) if repeat else word)
+        count, single = word.repeated() if word else (1, None)
+        if single:
+            value = _convert(assignment, variable, single)
             elements.update(dict.fromkeys(range(position, position + count), value))
         position += count
     if not elements:
@@ -100,7 +99,27 @@ def _elements(assignment: Assignment, variable: Variable) -> dict[int, Scalar]:
         room = int(index["last"] or variable.width) - first + 1
         if max(elements) - start >= room:
             raise _error(assignment, f"{assignment.name}({index[0]}) is given too many values; remove some")
+    if variable.width > 1:
+        _check_rows(assignment, variable.width)
     return elements
+
+
+def _check_rows(assignment: Assignment, width: int) -> None:
+    """A table with a column too many or too few would be folded into other rows.
+
+    Its rows are lines, or groups between commas. A flat list, one value to a row or wrapped unevenly, is no table.
+    """
+    lines: Counter[int] = Counter()
+    groups: Counter[int] = Counter()
+    for word in filter(None, assignment.words):
+        count = word.repeated()[0]
+        lines[word.line] += count
+        groups[word.group] += count
+    for rows in (lines, groups):
+        wrong = set(rows.values()) - {width}
+        if len(rows) > 1 and len(wrong) == 1 and 1 < (columns := wrong.pop()) < 2 * width:
+            remedy = ", and leave out weights and other columns" if columns > width else ""
+            raise _error(assignment, f"{assignment.name} has rows of {columns} numbers; give {width} in each{remedy}")
 
 
 def _convert(assignment: Assignment, variable: Variable, word: Word) -> Scalar:

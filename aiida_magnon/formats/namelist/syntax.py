@@ -3,9 +3,11 @@
 import codecs
 import logging
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from aiida_magnon.errors import InputError
+from aiida_magnon.formats import limits
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -16,6 +18,8 @@ _BYTE_ORDER_MARKS = {
 _SPACE = r"\s\ufeff\u200b\x1a"  # also a byte-order mark, the zero-width space, and the end-of-file mark of DOS
 _NAME = r"(?P<name>[A-Za-z][\w%-]*)\s*(?:\((?P<index>[^()\n]*)\)\s*)?="
 _OPENING = re.compile(rf"[{_SPACE}]*[&$][ \t]*(?P<name>[A-Za-z]\w*)")
+_MOST_WARNINGS = 20
+_REPEAT = re.compile(r"([1-9][0-9]{0,8})\*(.+)")
 _STRAY = re.compile(rf"[{_SPACE}]*{_NAME}")
 _TOKEN = re.compile(
     rf"""(?P<blank>[{_SPACE}]+|[!\#].*)
@@ -33,6 +37,13 @@ _TOKEN = re.compile(
 class Word:
     text: str
     quoted: bool = False
+    line: int = field(default=0, compare=False)
+    group: int = field(default=0, compare=False)  # words with only blanks between them share it
+
+    def repeated(self) -> tuple[int, "Word"]:
+        """3*0.5 stands for three times 0.5."""
+        repeat = None if self.quoted else _REPEAT.fullmatch(self.text)
+        return (int(repeat[1]), Word(repeat[2])) if repeat else (1, self)
 
 
 @dataclass
@@ -48,6 +59,7 @@ class Namelist:
     name: str  # in lower case
     line: int
     assignments: list[Assignment] = field(default_factory=list)
+    end: int = 0  # the place in the text that follows it
 
 
 def decode(data: bytes) -> str:
@@ -64,23 +76,30 @@ def decode(data: bytes) -> str:
     return re.sub(r"\r*\n|\r", "\n", text)
 
 
-def parse(text: str) -> list[Namelist]:
-    """As in Fortran, text between namelists is skipped; an assignment there draws a warning."""
-    namelists, strays = [], []
+def parse(text: str, unread: Callable[[str], bool] = lambda name: False) -> list[Namelist]:
+    """As in Fortran, text between namelists is skipped; an assignment there draws a warning.
+
+    A namelist whose name is `unread` is left out, and may hold anything.
+    """
+    limits.LINES.check(text.count("\n"), "the input", "check that it is the right file")
+    namelists: list[Namelist] = []
+    strays, skipping = [], False
     scanner = _Scanner(text)
     while scanner.position < len(text):
         rest = scanner.rest_of_line()
         opening = _OPENING.match(rest)
-        if opening and opening["name"].lower() != "end":
+        if opening and opening["name"].lower() != "end" and not (skipping := unread(opening["name"].lower())):
             namelist = Namelist(opening["name"].lower(), scanner.line)
             scanner.advance(opening.end())
             _read_body(scanner, namelist)
+            namelist.end = scanner.position
             namelists.append(namelist)
+            limits.NAMELISTS.check(len(namelists), "the input", "check that it is the right file")
             continue
-        if namelists and (stray := _STRAY.match(rest)):
+        if namelists and not skipping and (stray := _STRAY.match(rest)):
             strays.append((scanner.line, stray["name"]))
         scanner.advance(len(rest) + 1)
-    for line, name in strays:
+    for line, name in strays[:_MOST_WARNINGS]:
         logging.getLogger(__name__).warning(
             "warning: line %d: %s is outside any namelist and has no effect", line, name
         )
@@ -90,6 +109,12 @@ def parse(text: str) -> list[Namelist]:
 class _Scanner:
     def __init__(self, text: str) -> None:
         self.text, self.position, self.line = text, 0, 1
+        self.tokens = 0
+
+    def count(self, tokens: int) -> None:
+        self.tokens += tokens
+        if self.tokens > limits.INPUT_VALUES.most:
+            limits.INPUT_VALUES.check(self.tokens, f"up to line {self.line}, the input", "shorten it")
 
     def advance(self, characters: int) -> None:
         self.line += self.text.count("\n", self.position, self.position + characters)
@@ -105,7 +130,7 @@ class _Scanner:
 
 def _read_body(scanner: _Scanner, namelist: Namelist) -> None:
     current: Assignment | None = None
-    awaiting_value, last_line = False, 0
+    awaiting_value, last_line, group = False, 0, 0
     while scanner.position < len(scanner.text):
         token = _TOKEN.match(scanner.text, scanner.position)
         if token is None:
@@ -121,6 +146,7 @@ def _read_body(scanner: _Scanner, namelist: Namelist) -> None:
             if current and last_line == scanner.line:
                 _check_slash(scanner, current)
             return
+        scanner.count(kind != "blank")
         if kind == "assignment":
             current = Assignment(token["name"].lower(), token["index"], scanner.line)
             namelist.assignments.append(current)
@@ -128,11 +154,14 @@ def _read_body(scanner: _Scanner, namelist: Namelist) -> None:
         elif kind == "separator":
             if current and awaiting_value:
                 current.words.append(None)
-            awaiting_value = True
+            awaiting_value, group = True, group + 1
         elif kind != "blank":
             if current is None:
                 raise scanner.error(f"{token[0][:40]!r} is not an assignment; write name = value, or start it with !")
-            current.words.append(_unquoted(token[0]) if kind == "text" else Word(token[0]))
+            word = _unquoted(token[0]) if kind == "text" else Word(token[0], False, scanner.line, group)
+            if "*" in word.text:
+                scanner.count(word.repeated()[0] - 1)
+            current.words.append(word)
             awaiting_value, last_line = False, scanner.line
         scanner.advance(len(token[0]))
     raise InputError(f"line {namelist.line}: &{namelist.name} is never closed; end it with a line that holds /")

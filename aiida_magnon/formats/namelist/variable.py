@@ -60,5 +60,5 @@ class Variable:
         if self.minimum is not None and value < self.minimum:
             raise ValueError(f"at least {self.minimum:g}")
         if self.maximum is not None and value > self.maximum:
-            raise ValueError(f"at most {self.maximum:g}")
+            raise ValueError(f"at most {self.maximum:.10g}")
         return int(value) if self.type is int else value

@@ -9,6 +9,7 @@ import yaml
 from aiida import orm
 
 from aiida_magnon.errors import InputError
+from aiida_magnon.formats.limits import OVERRIDES_FILE
 from aiida_magnon.formats.namelist.syntax import decode
 
 _UNREADABLE = "\N{REPLACEMENT CHARACTER}"
@@ -18,7 +19,8 @@ def read_overrides(overrides: Mapping[str, Any] | Path | str | None) -> dict[str
     """A copy whose dictionaries may be changed."""
     if isinstance(overrides, Path | str):
         try:
-            text = decode(Path(overrides).read_bytes())
+            with open(overrides, "rb") as stream:
+                text = decode(OVERRIDES_FILE.read_stream(stream, overrides))
             overrides = yaml.load(re.sub("[\udc80-\udcff]", _UNREADABLE, text), _Loader)
         except (OSError, InputError, yaml.YAMLError) as error:
             raise InputError(f"cannot read the overrides: {' '.join(str(error).split())}") from error
