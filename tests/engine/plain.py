@@ -6,8 +6,10 @@ It takes the potential, the projectors and the occupations from the engine; pw.x
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from aiida_magnon.engine.groundstate.model import PAULI, Ions, Model
+from aiida_magnon.engine.crystal.spin import PAULI
+from aiida_magnon.engine.groundstate.model import Ions, Model
 from aiida_magnon.engine.groundstate.system import analyse
+from aiida_magnon.engine.terms.xc.local import local_derivatives
 from aiida_magnon.formats.save import read_ground_state
 
 GRID_AXES = (-3, -2, -1)
@@ -15,21 +17,19 @@ GRID_AXES = (-3, -2, -1)
 
 def spinor_model(save):
     system = analyse(read_ground_state(save), use_collinear=False)
-    ions = Ions(system.state, system.basis, system.positions, None)
-    return system, Model(ions, system.basis.unpack(system.density).real)
+    return system, Model(Ions(system), system.space.unpack_real(system.density))
 
 
 def dense_hamiltonian(model, k):
     """The Miller indices, and H over (spin, plane wave)."""
     ions = model.ions
     miller = ions.cell.sphere(k, ions.cutoff)
-    spectrum = np.fft.fftn(model.potential, axes=GRID_AXES, norm="forward")
+    spectrum = np.fft.fftn(model.felt.field, axes=GRID_AXES, norm="forward")
     local = spectrum[:, *np.moveaxis((miller[:, None] - miller) % ions.cell.grid, -1, 0)]
     projectors = np.kron(np.eye(2), ions.projectors.at(k + miller))
+    coupling = ions.projectors.coupling.reshape(len(projectors), len(projectors))
     kinetic = np.diag(np.tile(ions.cell.squares(k + miller), 2))
-    return miller, kinetic + np.block(
-        [[*local[:2]], [*local[2:]]]
-    ) + projectors.T @ ions.projectors.coupling @ projectors.conj()
+    return miller, kinetic + np.block([[*local[:2]], [*local[2:]]]) + projectors.T @ coupling @ projectors.conj()
 
 
 def to_grid(grid, miller, vectors):
@@ -48,6 +48,9 @@ class PlainResponse:
     def __init__(self, save, q):
         system, self.model = spinor_model(save)
         self.cell, state, filling = system.cell, system.state, system.occupations
+        fields = self.model.density.field
+        charge, size = (fields[0] + self.model.ions._core).ravel(), np.linalg.norm(fields[1:], axis=0).ravel()
+        self.xc = local_derivatives(state.functional, charge, size, np.zeros_like(size))
         self.terms = []
         for k, weight in zip(state.mesh, state.mesh_weights, strict=True):
             miller, energies, vectors = self._states(k)
@@ -87,12 +90,12 @@ class PlainResponse:
         return np.einsum("ast,st...->a...", PAULI, density) / self.cell.volume
 
     def kernel(self, density):
-        xc, magnetisation = self.model.xc, self.model.density[1:]
+        xc, magnetisation = self.xc, self.model.density.field[1:].reshape(3, -1)
+        hartree, density = np.fft.ifftn(self.coulomb * np.fft.fftn(density[0])).ravel(), density.reshape(4, -1)
         direction = magnetisation / np.maximum(np.linalg.norm(magnetisation, axis=0), 1e-300)
         along = (direction * density[1:]).sum(0)
-        hartree = np.fft.ifftn(self.coulomb * np.fft.fftn(density[0]))
         field = xc.transverse * (density[1:] - along * direction) + (xc.nm * density[0] + xc.mm * along) * direction
-        return np.array([hartree + xc.nn * density[0] + xc.nm * along, *field])
+        return np.array([hartree + xc.nn * density[0] + xc.nm * along, *field]).reshape(4, *self.cell.grid)
 
     def column(self, ipol, z, interacting=True):
         """χ in μB²/Ry, (3,), at one z in Ry, from Dyson's equation."""

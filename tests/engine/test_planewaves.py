@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from aiida_magnon.engine.crystal.cell import Cell
-from aiida_magnon.engine.groundstate.eigensolver import Wanted, davidson_states, dense_states
+from aiida_magnon.engine.groundstate.eigensolver import davidson_states, dense_states
 from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
+from aiida_magnon.engine.groundstate.wanted import Wanted
 from aiida_magnon.engine.kernels.linear import stack_padded
 from aiida_magnon.engine.kernels.simd import empty_cells
 from aiida_magnon.engine.kernels.transform import Transform
-from aiida_magnon.engine.terms.xc import lsda
+from aiida_magnon.engine.terms.xc.local import local_derivatives
 from tests.engine.plain import dense_hamiltonian, from_grid, spinor_model, to_grid
 from tests.engine.running import Q, difference
 
@@ -55,7 +56,8 @@ def iron(save):
 def test_hamiltonian(iron):
     hamiltonian, matrix = iron
     vectors = noise(np.random.default_rng(2), 1, 3, 2, len(matrix) // 2)
-    found = hamiltonian.apply(vectors, np.arange(3), np.zeros((1, 3)), np.empty_like(vectors))
+    found = np.empty_like(vectors)
+    hamiltonian.apply(vectors, np.arange(3), np.zeros((1, 3)), found)
     assert difference(matrix.conj().T, matrix) < 1e-13
     assert difference(found.reshape(3, -1), vectors.reshape(3, -1) @ matrix.T) < 1e-12
 
@@ -75,12 +77,12 @@ def test_eigensolvers_find_every_state_below_the_ceiling(iron, solver, expected)
 @pytest.mark.parametrize("functional", ["PZ", "PW"])
 def test_kernel_is_the_derivative_of_the_potential(functional):
     random, step = np.random.default_rng(3), 1e-6
-    n = 10 ** random.uniform(-3, 0, (1, 50))
+    n = 10 ** random.uniform(-3, 0, 50)
     m = n * random.uniform(0.01, 0.95, n.shape)
-    xc = lsda(functional, n, m)
+    xc = local_derivatives(functional, n, m, 0 * n)
 
     def slopes(dn, dm):
-        above, below = lsda(functional, n + dn, m + dm), lsda(functional, n - dn, m - dm)
+        above, below = (local_derivatives(functional, n + s * dn, m + s * dm, 0 * n) for s in (1, -1))
         field = above.transverse * (m + dm) - below.transverse * (m - dm)
         return np.array([above.potential - below.potential, field]) / (2 * (dn + dm))
 

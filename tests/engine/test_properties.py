@@ -27,8 +27,9 @@ def test_metric_is_hermitian_with_orbitals_kept_or_not(save, magnet):
     equilibrium = Equilibrium(system, system.wanted(), Control(World()))
     transitions = Transitions(equilibrium, channel, np.array(Q), [IDENTITY])
     transitions.build()
-    kernel, random = Kernel(equilibrium.model, transitions.basis, channel), np.random.default_rng(5)
-    fields = random.standard_normal((2, *transitions.field_shape, 2)) @ [1, 1j]
+    kernel, random = Kernel(equilibrium.model.terms, transitions.basis, channel.pauli), np.random.default_rng(5)
+    packed = random.standard_normal((2, len(channel.pauli), len(transitions.basis), 2)) @ [1, 1j]
+    fields = map(transitions.augmentation.lower, packed)
     a, b = (
         np.concatenate(
             [part.ravel() for batch in transitions.batches for part in batch.couple(field, batch.orbitals())]

@@ -38,6 +38,10 @@ class Cell:
         box = np.stack(np.meshgrid(*ranges, indexing="ij"), -1).reshape(-1, 3)
         return box[self.squares(box + k) <= cutoff + 1e-9]
 
+    def cartesian(self, rotation: np.ndarray) -> np.ndarray:
+        """A (3, 3) rotation of crystal coordinates, in Cartesian ones."""
+        return self.vectors.T @ rotation @ np.linalg.inv(self.vectors.T)
+
     def nearest_image(self, k: np.ndarray) -> np.ndarray:
         """The shortest of the neighbouring images of each of the (..., 3) points `k`."""
         shifts = np.stack(np.meshgrid(*[(0, -1, 1)] * 3, indexing="ij"), -1).reshape(-1, 3)
@@ -55,7 +59,7 @@ class FieldBasis:
     def __init__(self, cell: Cell, q: np.ndarray, cutoff: float) -> None:
         self.cell, self.q = cell, q
         miller = cell.sphere(q, cutoff)
-        miller = miller[np.argsort(cell.squares(miller + q), kind="stable")]
+        miller = miller[np.argsort(cell.squares(miller + q).round(8), kind="stable")]
         # Off centre the sphere can wrap around the grid; of two aliases keep the shorter.
         self._index, first = np.unique(self._flat(miller), return_index=True)
         self.miller = miller[first]
@@ -69,7 +73,7 @@ class FieldBasis:
 
     def find(self, miller: np.ndarray) -> np.ndarray:
         """Where the (n, 3) Miller indices stand in a packed field. One just outside counts as the rim."""
-        position = np.full(self.cell.points, np.argmax(self.squares), np.int32)
+        position = np.full(self.cell.points, np.argmax(self.squares.round(8)), np.int32)
         position[self._index] = np.arange(len(self))
         return position[self._flat(miller)]
 
@@ -82,3 +86,16 @@ class FieldBasis:
         spectrum[..., self._index] = packed
         spectrum = spectrum.reshape(*packed.shape[:-1], *self.cell.grid)
         return scipy.fft.ifftn(spectrum, axes=(-3, -2, -1), norm="forward", overwrite_x=True)
+
+    @cached_property
+    def wavevectors(self) -> np.ndarray:
+        """q + G, (3, G) Cartesian, bohr⁻¹."""
+        return np.ascontiguousarray(((self.miller + self.q) @ self.cell.reciprocal).T)
+
+    def gradient(self, field: np.ndarray) -> np.ndarray:
+        """(..., 3, *grid) from (..., *grid)."""
+        return self.unpack(1j * self.wavevectors * self.pack(field)[..., None, :])
+
+    def divergence(self, vectors: np.ndarray) -> np.ndarray:
+        """(..., *grid) from (..., 3, *grid)."""
+        return self.unpack(1j * (self.wavevectors * self.pack(vectors)).sum(-2))

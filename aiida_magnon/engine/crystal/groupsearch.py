@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from aiida_magnon.engine.crystal.cell import FieldBasis
+from aiida_magnon.engine.crystal.space import Space
 from aiida_magnon.engine.crystal.symmetry import IDENTITY, FieldAction, Group, Operation, point_keys
 from aiida_magnon.formats.groundstate import GroundState
 
@@ -18,7 +18,7 @@ def has_spin_orbit(state: GroundState) -> bool:
 
 
 def principal_axis(density: np.ndarray) -> tuple[np.ndarray, float]:
-    """The main direction of m in a packed density (4, G), and the share of its 2-norm that lies across it."""
+    """The main direction of m in a packed density (4, length), and the share of its 2-norm that lies across it."""
     squares, axes = np.linalg.eigh((density[1:] @ density[1:].conj().T).real)
     axis = np.where(np.abs(axes[:, -1]) < _DRIFT, 0, axes[:, -1])
     axis *= np.sign(axis[np.argmax(np.abs(axis).round(3))]) / np.linalg.norm(axis)
@@ -33,14 +33,18 @@ def _keeps_mesh(state: GroundState, reciprocal: np.ndarray) -> bool:
 
 
 def collinear_axis(state: GroundState, density: np.ndarray) -> np.ndarray | None:
-    """The axis, if the spins separate along it. The short cut also pairs k with −k, so the mesh must hold both."""
+    """The axis of a packed density, if the spins separate along it."""
     axis, across = principal_axis(density)
-    if has_spin_orbit(state) or across > _DENSITY_TOLERANCE or not _keeps_mesh(state, -np.eye(3)):
-        return None
-    return axis
+    return None if has_spin_orbit(state) or across > _DENSITY_TOLERANCE else axis
 
 
-def _space_group(state: GroundState) -> list[tuple[np.ndarray, np.ndarray]]:
+def is_real(state: GroundState, space: Space, density: np.ndarray) -> bool:
+    """Whether k pairs with −k, as the collinear short cut needs: the mesh holds both, and no atom has a current."""
+    currents = np.linalg.norm(space.split(density)[1].imag)
+    return currents < _DENSITY_TOLERANCE * np.linalg.norm(density[1:]) and _keeps_mesh(state, -np.eye(3))
+
+
+def _space_group(state: GroundState, space: Space) -> list[tuple[np.ndarray, np.ndarray]]:
     """The rotations and translations of the atoms that also map the FFT grid onto itself."""
     import spglib
 
@@ -53,15 +57,11 @@ def _space_group(state: GroundState) -> list[tuple[np.ndarray, np.ndarray]]:
     for rotation, translation in zip(found["rotations"].astype(int), found["translations"], strict=True):
         steps = np.rint(translation * grid)
         on_grid = np.linalg.norm((translation - steps / grid) @ state.cell) < _POSITION_TOLERANCE
-        cartesian = _cartesian(state, rotation)
+        cartesian = space.cell.cartesian(rotation)
         rigid = np.abs(cartesian @ cartesian.T - np.eye(3)).max() < 1e-7
         if on_grid and rigid and not (grid[:, None] * rotation % grid).any():
             kept.append((rotation, steps % grid / grid))
     return kept
-
-
-def _cartesian(state: GroundState, rotation: np.ndarray) -> np.ndarray:
-    return state.cell.T @ rotation @ np.linalg.inv(state.cell.T)
 
 
 def _closed(operations: list[Operation], grid: np.ndarray) -> list[Operation]:
@@ -84,12 +84,12 @@ def _closed(operations: list[Operation], grid: np.ndarray) -> list[Operation]:
     return [operations[index] for index in kept]
 
 
-def find_group(state: GroundState, basis: FieldBasis, density: np.ndarray, collinear: bool) -> Group:
-    """The operations that keep the Hamiltonian and the mesh; `density` is packed, (4, G)."""
-    space_group = _space_group(state)
+def find_group(state: GroundState, space: Space, density: np.ndarray, collinear: bool) -> Group:
+    """The operations that keep the Hamiltonian and the mesh; `density` is packed, (4, length)."""
+    space_group = [op for op in _space_group(state, space) if not space.pairs.size or space.pairs.images(*op)]
 
     def holds(operation: Operation) -> bool:
-        change = FieldAction(operation, basis, operation.on_pauli)(density) - density
+        change = FieldAction(operation, space, operation.on_pauli)(density) - density
         parts = slice(0, 1), slice(1, 4)
         small = all(np.linalg.norm(change[p]) < _DENSITY_TOLERANCE * np.linalg.norm(density[p]) for p in parts)
         return small and _keeps_mesh(state, operation.reciprocal)
@@ -97,7 +97,7 @@ def find_group(state: GroundState, basis: FieldBasis, density: np.ndarray, colli
     def search(spin_follows: bool) -> Group:
         operations = [IDENTITY]
         for rotation, translation in space_group:
-            spin = _cartesian(state, rotation) * np.rint(np.linalg.det(rotation)) if spin_follows else np.eye(3)
+            spin = space.cell.cartesian(rotation) * np.rint(np.linalg.det(rotation)) if spin_follows else np.eye(3)
             for antiunitary in (False, True):
                 if antiunitary or translation.any() or not np.array_equal(rotation, IDENTITY.rotation):
                     sign = -1 if antiunitary and not collinear else 1

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_magnon.engine.crystal.cell import FieldBasis
-from aiida_magnon.engine.groundstate.model import PAULI
+from aiida_magnon.engine.crystal.space import Space
+from aiida_magnon.engine.crystal.spin import PAULI
 
 _RESOLUTION = 1_512_000  # 2⁶ 3³ 5³ 7 steps per reciprocal vector: mesh points fall on steps, and three fit in 64 bits
 
@@ -79,24 +79,32 @@ def small_group(group: Group, q: np.ndarray) -> Group:
 
 
 class FieldAction:
-    """One operation on packed fields (..., components, G) whose q it keeps. `spin` mixes the components."""
+    """One operation on packed densities or potentials (..., components, length) whose q it keeps."""
 
-    def __init__(self, operation: Operation, basis: FieldBasis, spin: np.ndarray) -> None:
+    def __init__(self, operation: Operation, space: Space, spin: np.ndarray) -> None:
+        """spin: (components, components), how it mixes them."""
         self.antiunitary, self._spin = operation.antiunitary, spin
-        self._origins = basis.find(basis.miller @ operation.rotation * (-1 if self.antiunitary else 1))
-        shifts = operation.translation.any()
-        self._phases = np.exp(-2j * np.pi * (basis.miller @ operation.translation)) if shifts else None
+        rotation, translation, self._waves = operation.rotation, operation.translation, len(space.waves)
+        origins = space.find(space.miller @ rotation * (-1 if self.antiunitary else 1))
+        self._origins = np.concatenate([origins, np.arange(self._waves, len(space), dtype=origins.dtype)])
+        self._phases = np.exp(-2j * np.pi * (space.miller @ translation)) if translation.any() else None
         self._mixes = not np.array_equal(spin, np.eye(len(spin)))
+        self._on_pairs = None
+        if space.pairs.size:
+            self._on_pairs = space.pairs.action(rotation, translation, space.cell.cartesian(rotation), space.q)
 
     def __call__(self, packed: np.ndarray) -> np.ndarray:
         moved = np.take(packed, self._origins, axis=-1)
         if self.antiunitary:
             np.conjugate(moved, out=moved)
         if self._phases is not None:
-            moved *= self._phases
+            moved[..., : self._waves] *= self._phases
+        if self._on_pairs is not None:
+            matrices = moved[..., self._waves :]
+            matrices[:] = (self._on_pairs @ matrices.reshape(-1, matrices.shape[-1]).T).T.reshape(matrices.shape)
         return self._spin @ moved if self._mixes else moved
 
 
-def symmetrise_density(group: Group, basis: FieldBasis, packed: np.ndarray) -> np.ndarray:
-    """The average over the group of a packed ground-state density, (4, G)."""
-    return sum((FieldAction(op, basis, op.on_pauli)(packed) for op in group[1:]), packed) / len(group)
+def symmetrise_density(group: Group, space: Space, packed: np.ndarray) -> np.ndarray:
+    """The average over the group of a packed ground-state density, (4, length)."""
+    return sum((FieldAction(op, space, op.on_pauli)(packed) for op in group[1:]), packed) / len(group)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aiida_magnon.engine.crystal.cell import FieldBasis
+from aiida_magnon.engine.crystal.space import Space
 from aiida_magnon.engine.groundstate.system import System
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.formats.groundstate import GroundState
@@ -33,7 +33,7 @@ def is_metal(state: GroundState) -> bool:
 
 
 def induced_magnetisation(
-    sector: Sector, functions: Sequence[np.ndarray], basis: FieldBasis, channel: Channel, omega_max: float
+    sector: Sector, functions: Sequence[np.ndarray], basis: Space, channel: Channel, omega_max: float
 ) -> Induced | None:
     """The few combinations of the basis that the sites' fields induce up to `omega_max`, in Ry.
 
@@ -48,7 +48,7 @@ def induced_magnetisation(
     directions, sizes, _ = np.linalg.svd(np.hstack(list(spans)), full_matrices=False)
     directions = directions[:, sizes > _NEGLIGIBLE * sizes[0]][:, : _FUNCTIONS_PER_DRIVE * rank]
 
-    reached = np.flatnonzero(basis.squares <= _REACH**2)
+    reached = np.flatnonzero(basis.waves.squares <= _REACH**2)
     densities = np.tensordot(directions, np.concatenate([group[:, :, reached] for group in functions]), (0, 0))
     spin = channel.pauli[:, 1:]
     if len(spin) > 3:  # neutrons do not see the charge

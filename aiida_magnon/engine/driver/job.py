@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from aiida_magnon.engine.control import Control
-from aiida_magnon.engine.groundstate.eigensolver import TOLERANCE, Wanted
 from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
 from aiida_magnon.engine.groundstate.system import System
+from aiida_magnon.engine.groundstate.wanted import TOLERANCE, Wanted
 from aiida_magnon.engine.response.kernel import Kernel
 from aiida_magnon.engine.response.transitions import Transitions
 from aiida_magnon.engine.solvers.reduced import Window
@@ -52,7 +52,7 @@ class Job:
     def kernel(self, transitions: Transitions) -> Kernel | None:
         if not is_interacting(self.settings):
             return None
-        return Kernel(self.equilibrium.model, transitions.basis, transitions.channel)
+        return Kernel(self.equilibrium.model.terms, transitions.basis, transitions.channel.pauli)
 
     def announce(self, name: str, transitions: Transitions) -> None:
         self.control.say(

@@ -8,7 +8,7 @@ import numpy as np
 
 from aiida_magnon.engine.control import Interrupted
 from aiida_magnon.engine.crew import Crew
-from aiida_magnon.engine.crystal.cell import FieldBasis
+from aiida_magnon.engine.crystal.space import Space
 from aiida_magnon.engine.crystal.symmetry import Group
 from aiida_magnon.engine.driver.between import induced_magnetisation
 from aiida_magnon.engine.driver.job import Job
@@ -22,14 +22,14 @@ from aiida_magnon.formats.checkpoint import Checkpoint
 from aiida_magnon.formats.response import Ending, Sector
 
 
-def _uniform_fields(basis: FieldBasis, components: np.ndarray) -> np.ndarray:
+def _uniform_fields(basis: Space, components: np.ndarray) -> np.ndarray:
     """Packed (fields, components, G) from (components, fields)."""
     packed = np.zeros((*components.T.shape, len(basis)), complex)
     packed[:, :, basis.find(np.zeros((1, 3), int))[0]] = components.T
     return packed
 
 
-def _readouts(basis: FieldBasis, channel: Channel, sites: Sites | None) -> list[tuple[np.ndarray, np.ndarray]]:
+def _readouts(basis: Space, channel: Channel, sites: Sites | None) -> list[tuple[np.ndarray, np.ndarray]]:
     """The uniform fields and the rotations of the sites in this channel, and in its mirror image if it has one."""
     rotations = sites.rotations(basis) if sites else np.zeros((0, 3, len(basis)))
     if channel.name == "longitudinal":

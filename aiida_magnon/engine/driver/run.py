@@ -11,7 +11,7 @@ from aiida_magnon.engine.driver import memory
 from aiida_magnon.engine.driver.chains import StepClock
 from aiida_magnon.engine.driver.job import Job, wanted_states
 from aiida_magnon.engine.driver.point import solve_lanczos, solve_reduced
-from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
+from aiida_magnon.engine.groundstate.equilibrium import Equilibrium, needs_refining
 from aiida_magnon.engine.groundstate.system import System, analyse
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.columns import chain_tasks, requested_columns, sector_channels
@@ -60,9 +60,10 @@ class Run:
         """Say what will be done on so many ranks. Returns the system, the q, and the bytes to spend on speed."""
         settings, control = self.settings, self.control
         folder: Path = settings.save_dir or settings.outdir / f"{settings.prefix}.save"
-        state = self.world.on_first(lambda: read_ground_state(folder))
-        system = analyse(state, settings.use_symmetry, settings.use_collinear)
-        points = _wave_vectors(settings, system)
+        system = self.world.on_first(
+            lambda: analyse(read_ground_state(folder), settings.use_symmetry, settings.use_collinear)
+        )
+        state, points = system.state, self.world.on_first(lambda: _wave_vectors(settings, system))
         wedges = [_wedges(settings, system, q) for q in points]
 
         solvers = ((q, channel, wedge) for q, row in zip(points, wedges, strict=True) for channel, wedge in row)
@@ -131,7 +132,7 @@ class Run:
         settings, control = self.settings, self.control
         system, points, spare = self.plan(self.world.size)
         self.write_report()
-        refine = settings.refine_density and not system.spin_orbit  # with it there is no Goldstone mode to keep
+        refine = settings.refine_density and needs_refining(system)
         channel, wedge = _wedges(settings, system, points[0])[0]
         first_states = [] if refine else state_requests(channel, wedge, points[0])
         equilibrium = Equilibrium(system, wanted_states(system, settings), control, first_states)

@@ -6,26 +6,13 @@ import numpy as np
 import scipy.linalg
 
 from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
+from aiida_magnon.engine.groundstate.wanted import Wanted
 from aiida_magnon.engine.kernels.linear import overlaps, project_out
 from aiida_magnon.errors import SolverError
 
 DENSE_SIZE = 200  # up to here LAPACK is faster
-TOLERANCE = 1e-9  # Ry, on the residual; the Liouvillian is Hermitian to about this
 _SPARE_TOLERANCE = 3e-3  # Ry, for the states that only show where the wanted ones end
 _MAX_ITERATIONS = 400
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """The lowest `count` states, and all up to `ceiling` (Ry). About `expected` are, which sizes the first search."""
-
-    count: int
-    ceiling: float
-    expected: int
-    tolerance: float = TOLERANCE
-
-    def among(self, energies: np.ndarray) -> int:
-        return max(self.count, int(np.searchsorted(energies, self.ceiling)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +93,7 @@ def _first_guess(hamiltonian: Hamiltonian, count: int, random: np.random.Generat
     kinetic, size = hamiltonian.kinetic[0], hamiltonian.spinor_size
     waves = np.zeros((min(-(-count // size) + 2, len(kinetic)), len(kinetic)))
     waves[np.arange(len(waves)), np.argsort(kinetic, kind="stable")[: len(waves)]] = 1
-    shells = hamiltonian.projectors[0] / (1 + kinetic)
+    shells = hamiltonian.projection.rows[0] / (1 + kinetic)
     shells = shells / np.maximum(np.linalg.norm(shells, axis=1, keepdims=True), 1e-300)
     guess = np.kron(np.eye(size), np.concatenate([waves, shells]))
     envelope = np.tile(1 / (1 + kinetic) ** 2, size)

@@ -5,40 +5,68 @@ from collections.abc import Sequence
 import numpy as np
 
 from aiida_magnon.engine.control import Control
+from aiida_magnon.engine.crystal.space import Fields
 from aiida_magnon.engine.crystal.symmetry import symmetrise_density, wedge
-from aiida_magnon.engine.groundstate.eigensolver import Wanted
 from aiida_magnon.engine.groundstate.library import Levels, StateLibrary
+from aiida_magnon.engine.groundstate.mixing import MAX_STEPS, Mixer, iterate
 from aiida_magnon.engine.groundstate.model import Ions, Model
 from aiida_magnon.engine.groundstate.occupations import FixedOccupations
+from aiida_magnon.engine.groundstate.projection import Projection
 from aiida_magnon.engine.groundstate.system import System
+from aiida_magnon.engine.groundstate.wanted import Wanted
 from aiida_magnon.engine.kernels.simd import LANES
+from aiida_magnon.engine.kernels.sparse import add_outer
 from aiida_magnon.engine.kernels.transform import Transform, scratch_cells
 from aiida_magnon.engine.parallel import rounder
+from aiida_magnon.engine.terms.xc.local import has_gradients
 from aiida_magnon.errors import UnsupportedError
 
-_SELF_CONSISTENT = 2e-8  # relative change of the density; times the exchange splitting, it bounds the Goldstone gap
-_MAX_STEPS = 30
+_TIGHT = 1e-10  # Ry, of pw.x's estimated error
+_SETTLED = 1e-5  # of an occupation
+
+
+def needs_refining(system: System) -> bool:
+    """Spin-orbit coupling leaves no Goldstone mode to keep, so a tight density of the same functional will do."""
+    state = system.state
+    return not system.spin_orbit or has_gradients(state.functional) or state.scf_error > _TIGHT
 
 
 class Equilibrium:
     """Building it is collective."""
 
     def __init__(
-        self, system: System, wanted: Sequence[Wanted], control: Control, also: Sequence[tuple[np.ndarray, int]] = ()
+        self,
+        system: System,
+        wanted: Sequence[Wanted],
+        control: Control,
+        also: Sequence[tuple[np.ndarray, int]] = (),
+        from_pw: bool = True,
     ) -> None:
-        """wanted: for each spin. also: requests for the library that are solved along with the mesh."""
+        """wanted: for each spin. also: requests for the library that are solved along with the mesh.
+
+        from_pw: the system's density is pw.x's, and is checked against its eigenvalues.
+        """
         self.system, self.control = system, control
-        ions = Ions(system.state, system.basis, system.positions, system.axis)
-        model = Model(ions, system.basis.unpack(system.density).real.copy())
+        ions, self._density = Ions(system), system.density
+        model = Model(ions, system.space.unpack_real(system.density), as_pw=from_pw and ions.differs_from_pw)
         self.library = StateLibrary(model, system.group, wanted, system.mesh, control)
         self.occupations = system.occupations
         self._points, self._weights = wedge(system.group, system.mesh, system.state.mesh_weights)
         self._update(also)
-        self._compare_with_pw()
+        if from_pw:
+            self._settle_between_sites()
+            self._compare_with_pw()
+        if model.as_pw:
+            self._change(self._density)
 
     @property
     def model(self) -> Model:
         return self.library.model
+
+    @property
+    def density(self) -> np.ndarray:
+        """Packed, (4, length)."""
+        return self._density
 
     def _update(self, also: Sequence[tuple[np.ndarray, int]] = ()) -> None:
         spins = self.model.ions.spins
@@ -46,9 +74,28 @@ class Equilibrium:
         self._mesh_levels = [levels for row in found[: len(spins)] for levels in row]
         self._level_weights = np.tile(self._weights, len(spins))
         bands = [levels.energies for levels in self._mesh_levels]
-        self.occupations = self.system.occupations.holding(
-            self.system.state.electrons, bands, list(self._level_weights)
+        self.occupations = self.control.world.on_first(
+            lambda: self.system.occupations.holding(self.system.state.electrons, bands, list(self._level_weights))
         )
+
+    def _change(self, density: np.ndarray, as_pw: bool = False) -> None:
+        """Solve the states of another packed density."""
+        self._density = density
+        self.library.change_model(Model(self.model.ions, self.system.space.unpack_real(density), as_pw))
+        self._update()
+
+    def _settle_between_sites(self) -> None:
+        """Find the matrices between different sites, which pw.x's files do not give, with all else held."""
+        space = self.system.space
+        unknown = [part for pair, part in space.pairs.slices.items() if not pair.is_on_site]
+        for _ in range(MAX_STEPS if unknown else 0):
+            density, made = self._density.copy(), space.split(self._output_density())[1]
+            for part in unknown:
+                space.split(density)[1][:, part] = made[:, part]
+            change = np.abs(density - self._density).max() * space.cell.volume
+            self._change(density, self.model.as_pw)
+            if not self.control.world.any(change > _SETTLED):
+                break
 
     def forget_off_mesh(self) -> None:
         self.library.keep_only(self._mesh_levels)
@@ -72,7 +119,7 @@ class Equilibrium:
             raise UnsupportedError(
                 f"the rebuilt Hamiltonian misses pw.x's eigenvalues by {worst:.1e} Ry (allowed: {allowed:.0e}), so the "
                 "ground state holds a term that is not modelled, or the UPF files are not those that pw.x read; "
-                "rerun pw.x with plain LDA, without fields, constraints or corrections"
+                "rerun pw.x without fields (such as B_field), constraints or corrections"
             )
         self.control.say(f"eigenvalues agree with pw.x's to {worst:.1e} Ry")
 
@@ -94,56 +141,46 @@ class Equilibrium:
         return highest, lowest
 
     def _output_density(self) -> np.ndarray:
-        """The packed density, (4, G), of the occupied orbitals."""
-        ions, system = self.model.ions, self.system
-        big = rounder(4 * ions.cell.volume * self.model.density[0].max() * len(system.group))
+        """The packed density, (4, length), of the occupied orbitals."""
+        ions, space, group = self.model.ions, self.system.space, self.system.group
+        big = rounder(4 * ions.cell.volume * self.model.density.field[0].max() * len(group))
 
-        def add(unit: tuple[Levels, float], total: np.ndarray) -> None:
+        def add(unit: tuple[Levels, float], flat: np.ndarray) -> None:
             levels, weight = unit
             if (states := self.library.owned(levels)) is None:
                 return
-            spin = levels.key[1]
-            filling = weight * self.occupations(levels.energies, spin)
+            spin, total = levels.key[1], Fields.view(flat, ions.cell.grid)
+            count, components = self.occupations.occupied(levels.energies, spin), ions.components(spin)
+            filling = weight * self.occupations(levels.energies, spin)[:count, None, None]
+            vectors = states.vectors[None, :count]
+            if space.pairs.size and count:
+                projection = Projection(ions, [(states.k, states.miller)])
+                vectors, parts = projection.orbitals(vectors)
+                add_outer(total.matrices, projection.pattern(components, projection), filling * parts, parts, big)
             transform = Transform(ions.cell.grid, [states.miller], ions.spinor_size)
-            occupied = np.arange(self.occupations.occupied(levels.energies, spin))
-            for first in occupied[::LANES]:
-                bands = occupied[first : first + LANES]
-                members, vectors = bands - first, states.vectors[None, bands]
-                orbitals = transform.to_real(members, vectors, scratch_cells("orbitals", transform.cells(LANES)))
-                weighted, density = vectors * filling[bands, None, None], (total, ions.components(spin))
-                transform.run(members, source=weighted, orbitals=orbitals, density=density, rounder=big)
+            for first in range(0, count, LANES):
+                source = np.ascontiguousarray(vectors[:, first : first + LANES])
+                members, weighted = np.arange(source.shape[1]), source * filling[first : first + LANES]
+                orbitals = transform.to_real(members, source, scratch_cells("orbitals", transform.cells(LANES)))
+                transform.run(
+                    members, source=weighted, orbitals=orbitals, density=(total.field, components), rounder=big
+                )
 
         units = list(zip(self._mesh_levels, self._level_weights, strict=True))
-        total = self.control.world.accumulate((len(ions.pauli), *ions.cell.grid), add, units)
-        density = np.tensordot(ions.pauli.conj().T, total, 1).real / ions.cell.volume
-        return symmetrise_density(system.group, system.basis, system.basis.pack(density))
+        flat = self.control.world.accumulate((len(ions.pauli), ions.cell.points + space.pairs.size), add, units)
+        density = ions.pauli.conj().T @ ions.augmentation.complete(Fields.view(flat / ions.cell.volume, ions.cell.grid))
+        if ions.axis is not None:  # the states at −k are the conjugates of those at k
+            space.split(density)[1].imag = 0
+        return symmetrise_density(group, space, density)
 
     def refine(self) -> None:
-        """Finish pw.x's iterations, by Pulay mixing. The Goldstone mode is exact only for a self-consistent density."""
-        basis = self.system.basis
-        screened = basis.squares / (basis.squares + 0.6)  # Kerker's factor damps the sloshing of charge
-        mixing = np.array([0.8 * screened, *[np.ones(len(basis))] * 3])
-        density, inputs, residuals = self.system.density, list[np.ndarray](), list[np.ndarray]()
-        scales = np.array([np.linalg.norm(density[0]), *[np.linalg.norm(density[1:])] * 3])[:, None]
-        changes: list[float] = []
-        while True:
-            residual = self._output_density() - density
-            residual[0, np.argmin(basis.squares)] = 0  # the number of electrons is the Fermi energy's business
-            changes.append(float(np.linalg.norm(residual / scales)))
-            self.control.say(f"  density step {len(changes) - 1}: change {changes[-1]:.1e}", 2)
-            stalled = len(changes) > 8 and min(changes[-6:]) > 0.5 * min(changes[:-6])
-            if changes[-1] < _SELF_CONSISTENT or len(changes) > _MAX_STEPS or stalled:
-                break
-            inputs, residuals = [*inputs[-9:], density], [*residuals[-9:], residual]
-            history = np.array([((old - residual) / scales).ravel().view(float) for old in residuals])
-            weights = np.linalg.lstsq(history.T, -(residual / scales).ravel().view(float), rcond=1e-8)[0]
-            weights[-1] = 1 - weights[:-1].sum()
-            density = np.tensordot(weights, inputs, 1) + mixing * np.tensordot(weights, residuals, 1)
-            self.library.change_model(Model(self.model.ions, basis.unpack(density).real.copy()))
-            self._update()
-        self.control.say(f"density refined in {len(changes) - 1} steps: change {changes[0]:.0e} → {changes[-1]:.0e}")
-        if changes[-1] > 100 * _SELF_CONSISTENT:
-            self.control.warn(
-                f"the density is self-consistent only to {changes[-1]:.0e}, which can open a Goldstone gap; "
-                "lower conv_thr in pw.x, and give it enough bands"
-            )
+        """Finish pw.x's iterations. The Goldstone mode is exact only for a self-consistent density."""
+        mixer = Mixer(self.system.space, self._density, self.system.spin_orbit)
+
+        def output(density: np.ndarray) -> np.ndarray:
+            if density is not self._density:
+                self._change(density)
+            return self._output_density()
+
+        for _ in iterate(mixer, self._density, output, self.control):
+            pass

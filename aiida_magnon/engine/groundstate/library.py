@@ -7,9 +7,10 @@ import numpy as np
 
 from aiida_magnon.engine.control import Control
 from aiida_magnon.engine.crystal.symmetry import Group, star_keys
-from aiida_magnon.engine.groundstate.eigensolver import TOLERANCE, Eigenstates, Wanted, lowest_states
+from aiida_magnon.engine.groundstate.eigensolver import Eigenstates, lowest_states
 from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
 from aiida_magnon.engine.groundstate.model import Model
+from aiida_magnon.engine.groundstate.wanted import TOLERANCE, Wanted
 
 Key = tuple[int, int]  # star, spin
 
@@ -64,7 +65,7 @@ class StateLibrary:
 
     def _solve(self, points: dict[Key, np.ndarray]) -> None:
         ions, control, world = self.model.ions, self._control, self._control.world
-        _ = self.model.potential  # once, before the threads start
+        _ = self.model.felt  # once, before the threads start
 
         def solve(key: Key) -> Levels | None:
             if control.signalled:

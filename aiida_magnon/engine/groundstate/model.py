@@ -1,20 +1,23 @@
-"""The Kohn-Sham model: ions and a density, and the potential that follows from them."""
+"""The Kohn-Sham model: the ions, the list of terms, a density, and the potential that follows from them."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from aiida_magnon.engine.crystal.cell import Cell, FieldBasis
-from aiida_magnon.engine.kernels.transform import SpinMatrix
-from aiida_magnon.engine.terms.hartree import hartree_potential
-from aiida_magnon.engine.terms.ionic import ionic_fields
+from aiida_magnon.engine.crystal.cell import Cell
+from aiida_magnon.engine.crystal.space import Density, Potential, Space
+from aiida_magnon.engine.crystal.spin import SPINOR_COMPONENTS, SPINOR_PAULI
+from aiida_magnon.engine.groundstate.system import System
+from aiida_magnon.engine.terms.augmentation import Augmentation, AugmentedSpecies
+from aiida_magnon.engine.terms.hartree import Hartree
+from aiida_magnon.engine.terms.hubbard import Hubbard, HubbardProjectors
+from aiida_magnon.engine.terms.local import ionic_fields
+from aiida_magnon.engine.terms.one_centre import OneCentre, spheres_of
 from aiida_magnon.engine.terms.projectors import Projectors
-from aiida_magnon.engine.terms.xc import ExchangeCorrelation, lsda
-from aiida_magnon.formats.groundstate import Functional, GroundState
-
-PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-SPINOR_COMPONENTS = np.arange(4).reshape(2, 2)
+from aiida_magnon.engine.terms.term import Linearised, Term
+from aiida_magnon.engine.terms.xc import ExchangeCorrelation, Flavour
+from aiida_magnon.engine.terms.xc.local import has_gradients
 
 
 class Ions:
@@ -24,22 +27,48 @@ class Ions:
     Without one they are spinors, and `spin` is always 0.
     """
 
-    def __init__(self, state: GroundState, basis: FieldBasis, positions: np.ndarray, axis: np.ndarray | None) -> None:
-        self.basis, self.positions, self.axis = basis, positions, axis
-        self.cell: Cell = basis.cell
-        self.cutoff = state.cutoff
-        self.functional: Functional = state.functional
-        self.spinor_size = 2 if axis is None else 1
-        self.spins = range(1 if axis is None else 2)
-        self.local, self.core = ionic_fields(basis, state.pseudos, positions)
+    def __init__(self, system: System) -> None:
+        state, space, positions = system.state, system.space, system.space.pairs.positions
+        self.space, self.positions, self.axis, self.cutoff = space, positions, system.axis, state.cutoff
+        self.cell: Cell = system.orbital_cell
+        self.spinor_size = 2 if self.axis is None else 1
+        self.spins = range(1 if self.axis is None else 2)
+        self.local, self._core = ionic_fields(space.waves, state.pseudos, positions, state.cutoff_2d)
         self.projectors = Projectors(self.cell, state.pseudos, positions, state.cutoff, self.spinor_size)
+        self.shells = HubbardProjectors(state, self.cell, positions, self.projectors) if state.hubbard else None
+        self.flavour = Flavour(state.functional, system.spin_axis, sign_axis=state.sign_axis)
+        self._slab, self._spheres = state.cutoff_2d, spheres_of(state.pseudos, self.flavour)
+        species = {
+            p: AugmentedSpecies(p, system.response_cutoff) for p in dict.fromkeys(state.pseudos) if p.augmentation
+        }
+        self._species = [species.get(pseudo) for pseudo in state.pseudos]
+        self.augmentation = self.augmentation_in(space)
+
+    def terms(self, as_pw: bool = False) -> list[Term]:
+        """Those that depend on the density. as_pw: with pw.x's noncollinear GGA in place of ours."""
+        flavour = replace(self.flavour, as_pw=as_pw)
+        terms: list[Term] = [
+            partial(Hartree, self.space.waves, self._slab),
+            partial(ExchangeCorrelation, flavour, self.space.waves, self._core),
+        ]
+        if self.shells:
+            terms.append(partial(Hubbard, self.space))
+        if any(self._spheres):
+            terms.append(partial(OneCentre, self._spheres, flavour, self.space))
+        return terms
+
+    @property
+    def differs_from_pw(self) -> bool:
+        """Whether pw.x's density was made with another form of the functional."""
+        return has_gradients(self.flavour.functional) and self.flavour.axis is None
+
+    def augmentation_in(self, space: Space) -> Augmentation:
+        return Augmentation(space, self.cell, self.cutoff, self._species)
 
     @property
     def pauli(self) -> np.ndarray:
         """(components, 4): the elements of 1, σx, σy, σz between the spin states that the potential connects."""
-        if self.axis is None:
-            return PAULI.reshape(4, 4).T
-        return np.array([[1, *self.axis], [1, *-self.axis]], complex)
+        return SPINOR_PAULI if self.axis is None else np.array([[1, *self.axis], [1, *-self.axis]], complex)
 
     def components(self, spin: int) -> np.ndarray:
         """(spinor size, spinor size): the rows of `pauli` that act on orbitals of this `spin`."""
@@ -49,18 +78,24 @@ class Ions:
 @dataclass(frozen=True, eq=False)
 class Model:
     ions: Ions
-    density: np.ndarray  # (4, *grid) n, mx, my, mz in bohr⁻³
+    density: Density  # n, mx, my, mz
+    as_pw: bool = False
 
     @cached_property
-    def xc(self) -> ExchangeCorrelation:
-        return lsda(self.ions.functional, self.density[0] + self.ions.core, np.linalg.norm(self.density[1:], axis=0))
+    def terms(self) -> list[Linearised]:
+        return [term(self.density) for term in self.ions.terms(self.as_pw)]
 
     @cached_property
-    def potential(self) -> np.ndarray:
-        """(components, *grid) complex, Ry."""
-        scalar = self.ions.local + hartree_potential(self.ions.basis, self.density[0]).real + self.xc.potential
-        exchange_field = self.xc.transverse * self.density[1:]
-        return np.tensordot(self.ions.pauli, np.array([scalar, *exchange_field]), 1)
+    def potential(self) -> Potential:
+        """Along 1, σx, σy, σz."""
+        potential = self.density.zeros()
+        potential.field[0] = self.ions.local
+        for term in self.terms:
+            term.add_potential(potential)
+        return potential
 
-    def local(self, spin: int) -> SpinMatrix:
-        return self.potential, self.ions.components(spin)
+    @cached_property
+    def felt(self) -> Potential:
+        """What the orbitals feel: complex, on their grid, by the components of `Ions.pauli`."""
+        ions, potential = self.ions, self.potential.mixed(self.ions.pauli)
+        return potential if ions.augmentation.is_trivial else ions.augmentation.lower(ions.space.pack(potential))

@@ -5,20 +5,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_magnon.engine.crystal.cell import Cell, FieldBasis
-from aiida_magnon.engine.crystal.groupsearch import collinear_axis, find_group, has_spin_orbit, symmetrise_positions
+from aiida_magnon.engine.crystal.groupsearch import (
+    collinear_axis,
+    find_group,
+    has_spin_orbit,
+    is_real,
+    symmetrise_positions,
+)
+from aiida_magnon.engine.crystal.pairs import pairs_of
+from aiida_magnon.engine.crystal.space import Space
 from aiida_magnon.engine.crystal.symmetry import IDENTITY, Group, symmetrise_density
-from aiida_magnon.engine.groundstate.eigensolver import TOLERANCE, Wanted
 from aiida_magnon.engine.groundstate.occupations import FixedOccupations, Occupations, Smearing
+from aiida_magnon.engine.groundstate.wanted import TOLERANCE, Wanted
 from aiida_magnon.formats.groundstate import GroundState
 
 
 @dataclass(frozen=True, eq=False)
 class System:
     state: GroundState
-    basis: FieldBasis
-    density: np.ndarray  # (4, G) packed, symmetrised
-    positions: np.ndarray  # (atoms, 3) crystal, symmetrised
-    axis: np.ndarray | None  # of the collinear short cut
+    space: Space  # its atoms are symmetrised
+    density: np.ndarray  # (4, length) packed, symmetrised
+    spin_axis: np.ndarray | None  # of m, if the magnet is collinear
+    axis: np.ndarray | None  # the same, if the collinear short cut is taken
     group: Group
     mesh: np.ndarray  # (K, 3) the state's mesh, each point at its image nearest to Γ
     occupations: Occupations
@@ -26,12 +34,26 @@ class System:
 
     @property
     def cell(self) -> Cell:
-        return self.basis.cell
+        return self.space.cell
+
+    @property
+    def is_augmented(self) -> bool:
+        return any(pseudo.augmentation for pseudo in self.state.pseudos)
+
+    @property
+    def orbital_cell(self) -> Cell:
+        """With the grid of the orbitals."""
+        return Cell(self.cell.vectors, self.state.smooth_grid or self.cell.grid)
+
+    @property
+    def response_cutoff(self) -> float:
+        """Ry, of the induced density."""
+        return max(4 * self.state.cutoff, self.space.waves.squares.max() if self.is_augmented else 0)
 
     @property
     def moment(self) -> np.ndarray:
         """(3,) μB."""
-        return _moment(self.basis, self.density)
+        return _moment(self.space, self.density)
 
     def expected_bands(self, ceiling: float) -> list[float]:
         """About how many states per k-point lie below `ceiling` (Ry), for each spin.
@@ -57,16 +79,18 @@ class System:
         ]
 
 
-def _moment(basis: FieldBasis, density: np.ndarray) -> np.ndarray:
-    return density[1:, np.argmin(basis.squares)].real * basis.cell.volume
+def _moment(space: Space, density: np.ndarray) -> np.ndarray:
+    return density[1:, np.argmin(space.waves.squares)].real * space.cell.volume
 
 
 def analyse(state: GroundState, use_symmetry: bool = True, use_collinear: bool = True) -> System:
     cell = Cell(state.cell, state.grid)
-    basis = FieldBasis(cell, np.zeros(3), cell.squares(state.miller).max())
-    density = np.zeros((4, len(basis)), complex)
-    density[:, basis.find(state.miller)] = state.density
-    axis = collinear_axis(state, density) if use_collinear else None
+    pairs, matrices = pairs_of(state, state.positions)
+    space = Space(FieldBasis(cell, np.zeros(3), cell.squares(state.miller).max()), pairs)
+    density = np.zeros((4, len(space)), complex)
+    density[:, space.find(state.miller)], space.split(density)[1][:] = state.density, matrices / cell.volume
+    spin_axis = collinear_axis(state, density)
+    axis = spin_axis if use_collinear and is_real(state, space, density) else None
 
     occupations: Occupations
     if state.smearing is not None:
@@ -74,7 +98,7 @@ def analyse(state: GroundState, use_symmetry: bool = True, use_collinear: bool =
     else:
         counts: tuple[int, ...] = (round(state.electrons),)
         if axis is not None:
-            majority = (state.electrons + _moment(basis, density) @ axis) / 2
+            majority = (state.electrons + _moment(space, density) @ axis) / 2
             if abs(majority - round(majority)) < 1e-4:
                 counts = round(majority), counts[0] - round(majority)
             else:  # the spins share the filled bands differently from one k-point to the next
@@ -83,12 +107,13 @@ def analyse(state: GroundState, use_symmetry: bool = True, use_collinear: bool =
 
     if axis is not None:
         density[1:] = np.outer(axis, axis @ density[1:])
-    group = find_group(state, basis, density, axis is not None) if use_symmetry else [IDENTITY]
+        space.split(density)[1].imag = 0
+    group = find_group(state, space, density, axis is not None) if use_symmetry else [IDENTITY]
     return System(
         state,
-        basis,
-        symmetrise_density(group, basis, density),
-        symmetrise_positions(group, state),
+        Space(space.waves, pairs_of(state, symmetrise_positions(group, state))[0]),
+        symmetrise_density(group, space, density),
+        spin_axis,
         axis,
         group,
         cell.nearest_image(state.mesh),

@@ -29,7 +29,7 @@ def _addresses(matrix: SpinMatrix | None) -> np.ndarray:
     if matrix is None:
         return _NO_FIELD
     values, components = matrix
-    assert values.dtype == complex and values.flags.c_contiguous
+    assert values.dtype == complex and values[0].flags.c_contiguous
     return values.__array_interface__["data"][0] + components * values.strides[0]
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from aiida_magnon.engine.crystal.space import Fields
 from aiida_magnon.engine.crystal.symmetry import FieldAction
 from aiida_magnon.engine.response.batch import Batch
 from aiida_magnon.engine.response.kernel import Kernel
@@ -18,7 +19,7 @@ GRID_BYTES = 150e6  # for the fields that are on the grid at one time
 
 
 class BareResponse:
-    """The reduced solver's `Problem`. Fields and densities are packed, (functions, components, G). Collective."""
+    """The reduced solver's `Problem`. Fields and densities are packed, (functions, components, length). Collective."""
 
     def __init__(self, transitions: Transitions, kernel: Kernel | None) -> None:
         self._transitions, self._kernel, self._basis = transitions, kernel, transitions.basis
@@ -38,11 +39,14 @@ class BareResponse:
         return np.concatenate([shares[owner][index] for index, owner in enumerate(self._transitions.owners)])
 
     def _groups(self, count: int, grids_each: int) -> list[slice]:
-        size = max(1, int(GRID_BYTES / (16 * grids_each * np.prod(self._transitions.field_shape))))
+        size = max(1, int(GRID_BYTES / (16 * grids_each * np.prod(self._transitions.flat_shape))))
         return [slice(first, first + size) for first in range(0, count, size)]
 
     def _pack_densities(self, densities: np.ndarray) -> np.ndarray:
-        return np.array([self._basis.pack(density) for density in densities]) / self.volume
+        """From (..., *flat_shape), as the batches made them."""
+        complete, grid = self._transitions.augmentation.complete, self._transitions.grid
+        packed = [complete(Fields.view(flat, grid)) for flat in densities.reshape(-1, *densities.shape[-2:])]
+        return np.array(packed).reshape(*densities.shape[:-1], len(self._basis)) / self.volume
 
     def kernel(self, densities: np.ndarray) -> np.ndarray:
         """K ρ."""
@@ -55,7 +59,7 @@ class BareResponse:
         """|K| ρ: the metric in which an error of the density costs an error of χ."""
         potentials = np.zeros_like(densities)
         for index, density in enumerate(densities if self._kernel else ()):
-            potentials[index] = self._kernel.magnitude(density)  # type: ignore[union-attr]
+            potentials[index] = self._basis.pack(self._kernel.magnitude(self._basis.unpack(density)))  # type: ignore[union-attr]
         return potentials
 
     def separate(self, densities: np.ndarray) -> np.ndarray:
@@ -68,12 +72,13 @@ class BareResponse:
 
     def respond(self, fields: np.ndarray, tolerances: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
         """g[field] on the explicit transitions, (transitions, fields), and the wedge's density for each order of the
-        series, (fields, orders, components, G), each solved to its tolerance."""
+        series, (fields, orders, components, length), each solved to its tolerance."""
         parts = [self._respond(fields[group], tolerances) for group in self._groups(len(fields), len(tolerances) + 1)]
         return np.hstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
     def _respond(self, packed: np.ndarray, tolerances: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
-        transitions, fields = self._transitions, self._basis.unpack(packed)
+        transitions = self._transitions
+        fields = [transitions.augmentation.lower(potential) for potential in packed]
         couplings: dict[Batch, np.ndarray] = {}
         failures: list[Exception] = []
 
@@ -84,7 +89,8 @@ class BareResponse:
                 coupling, tail = batch.couple(field, orbitals)
                 explicit.append(coupling[batch.ratio > 0])
                 tail *= batch.tail_signs[:, :, None]
-                for order, (tolerance, density) in enumerate(zip(tolerances, orders, strict=True)):
+                for order, (tolerance, flat) in enumerate(zip(tolerances, orders, strict=True)):
+                    density = Fields.view(flat, transitions.grid)
                     tail = solve_tail(batch, tail, tolerance, inverse)
                     batch.add_density(tail, orbitals, density, transitions.rounder(norm / self.gap ** (order + 1)))
                     tail *= batch.leg.direction
@@ -101,7 +107,7 @@ class BareResponse:
             if failures:
                 raise failures[0]
 
-        shape = len(fields), len(tolerances), *transitions.field_shape
+        shape = len(fields), len(tolerances), *transitions.flat_shape
         densities = self._world.accumulate(shape, attempt, transitions.batches)
         self._world.together(report)
         self._control.check_signal()
@@ -121,11 +127,11 @@ class BareResponse:
             if len(rows) and not self._control.signalled:
                 orbitals, tail = batch.orbitals(), np.zeros(batch.tail_shape, complex)
                 explicit = np.zeros(batch.ratio.shape, complex)
-                for column, density, big in zip(rows.T, densities, rounders, strict=True):
+                for column, flat, big in zip(rows.T, densities, rounders, strict=True):
                     explicit[batch.ratio > 0] = column
-                    batch.add_density(batch.merge(explicit, tail), orbitals, density, big)
+                    batch.add_density(batch.merge(explicit, tail), orbitals, Fields.view(flat, transitions.grid), big)
 
         units = list(zip(transitions.mine, transitions.batches, strict=True))
-        densities = self._world.accumulate((len(rounders), *transitions.field_shape), add, units)
+        densities = self._world.accumulate((len(rounders), *transitions.flat_shape), add, units)
         self._control.check_signal()
         return self._pack_densities(densities)

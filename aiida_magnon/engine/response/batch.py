@@ -1,4 +1,4 @@
-"""One batch of transitions, and the maps between its amplitudes and fields on the grid.
+"""One batch of transitions, and the maps between its amplitudes and potentials or densities.
 
 An amplitude has an *explicit* part over the computed bands, (blocks, bands, computed bands), and a *tail* in plane
 waves, (blocks, bands, spinor size × plane waves), which is orthogonal to those bands. The source orbitals carry the
@@ -10,12 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aiida_magnon.engine.crystal.space import Density, Potential
 from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
 from aiida_magnon.engine.groundstate.library import States
 from aiida_magnon.engine.groundstate.model import Model
 from aiida_magnon.engine.groundstate.occupations import Occupations
+from aiida_magnon.engine.groundstate.projection import Projection
 from aiida_magnon.engine.kernels.linear import add_combination, project_out, stack_padded
 from aiida_magnon.engine.kernels.simd import empty_cells
+from aiida_magnon.engine.kernels.sparse import Pattern, add_outer, add_product
 from aiida_magnon.engine.kernels.transform import Transform, scratch_cells
 from aiida_magnon.engine.response.channels import Leg
 from aiida_magnon.engine.response.plan import Block
@@ -58,6 +61,11 @@ class Batch:
         ions = model.ions
         orbitals = stack_padded([states.vectors[block.bands] for block, states in zip(blocks, sources, strict=True)])
         self._sources = (orbitals.conj() if leg.direction < 0 else orbitals) * np.sqrt(np.abs(tail))[:, :, None, None]
+        self._pattern: Pattern | None = None
+        if ions.space.pairs.size:
+            projection = Projection(ions, [(states.k, states.miller) for states in sources], leg.direction < 0)
+            self._sources, self._projections = projection.orbitals(self._sources)
+            self._pattern = self.hamiltonian.projection.pattern(leg.components, projection)
         self._transform = Transform(
             ions.cell.grid, [leg.direction * states.miller for states in sources], ions.spinor_size
         )
@@ -79,16 +87,23 @@ class Batch:
         """A view with the spinor components apart."""
         return tail.reshape(*tail.shape[:2], self.hamiltonian.spinor_size, -1)
 
-    def _add_field(self, field: np.ndarray, orbitals: np.ndarray, tail: np.ndarray) -> np.ndarray:
+    def _add_field(self, potential: Potential, orbitals: np.ndarray, tail: np.ndarray) -> np.ndarray:
         """Add V ψ to `tail`, then move its part along the computed bands out, and return that."""
-        matrix = field, self.leg.components
-        self.hamiltonian.transform.run(self.members, target=self.spinors(tail), orbitals=orbitals, field=matrix)
+        projection, field = self.hamiltonian.projection, (potential.field, self.leg.components)
+        product = np.zeros_like(tail) if projection.has_overlap else tail
+        self.hamiltonian.transform.run(self.members, target=self.spinors(product), orbitals=orbitals, field=field)
+        if self._pattern is not None:
+            weights = np.zeros_like(self._projections)
+            add_product(weights, potential.matrices, self._pattern, self._projections)
+            projection.finish(self.spinors(product), weights)
+        if product is not tail:
+            tail += product
         return project_out(tail, self.bands)
 
-    def couple(self, field: np.ndarray, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """g[field], explicit and tail, for a field (components, *grid) in Ry."""
+    def couple(self, potential: Potential, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """g[potential], explicit and tail."""
         tail = np.zeros(self.tail_shape, complex)
-        return self.ratio * self._add_field(field, orbitals, tail), tail
+        return self.ratio * self._add_field(potential, orbitals, tail), tail
 
     def merge(self, explicit: np.ndarray, tail: np.ndarray) -> np.ndarray:
         """The change of each source orbital, all in plane waves."""
@@ -98,32 +113,37 @@ class Batch:
         add_combination(merged, self.ratio * explicit, self.bands)
         return merged
 
-    def add_density(self, merged: np.ndarray, orbitals: np.ndarray, density: np.ndarray, rounder: float) -> None:
-        """density += g† x, which is Ω ρ, (components, *grid)."""
-        matrix, source = (density, self.leg.components), self.spinors(merged)
-        self.hamiltonian.transform.run(self.members, source=source, orbitals=orbitals, density=matrix, rounder=rounder)
+    def add_density(self, merged: np.ndarray, orbitals: np.ndarray, density: Density, rounder: float) -> None:
+        """density += g† x, which is Ω ρ."""
+        field, source = (density.field, self.leg.components), self.spinors(merged)
+        if self._pattern is not None:
+            source, projections = self.hamiltonian.projection.orbitals(source)
+            add_outer(density.matrices, self._pattern, projections, self._projections, rounder)
+        self.hamiltonian.transform.run(self.members, source=source, orbitals=orbitals, density=field, rounder=rounder)
 
     def begin_metric(
-        self, x: tuple[np.ndarray, np.ndarray], out_tail: np.ndarray, density: np.ndarray, rounder: float
+        self, x: tuple[np.ndarray, np.ndarray], out_tail: np.ndarray, density: Density, rounder: float
     ) -> None:
         """The half of M x that comes before the kernel: sign(W) (H − ε) on the merged amplitude, and its density.
 
         H maps the computed bands onto themselves, so the tail of that product is the product on the tail,
         and one transform to real space serves both.
         """
-        self.hamiltonian.apply(
+        projections = self.hamiltonian.apply(
             self.spinors(self.merge(*x)),
             self.members,
             self.energies,
             self.spinors(out_tail),
             orbitals=self.orbitals(),
-            density=(density, self.leg.components),
+            density=(density.field, self.leg.components),
             rounder=rounder,
         )
+        if self._pattern is not None:
+            add_outer(density.matrices, self._pattern, projections, self._projections, rounder)
         if self._has_negative:
             out_tail *= self.tail_signs[:, :, None]
 
-    def finish_metric(self, explicit: np.ndarray, out: tuple[np.ndarray, np.ndarray], field: np.ndarray | None) -> None:
+    def finish_metric(self, explicit: np.ndarray, out: tuple[np.ndarray, np.ndarray], field: Potential | None) -> None:
         """Add g[field], and set the explicit part, of which `begin_metric` has left a share in the tail."""
         out_explicit, out_tail = out
         parts = (

@@ -1,15 +1,11 @@
-"""The spin channels that the response separates into.
-
-A field or a density is held by its elements between spin states, its *components*. With P = `Channel.pauli`,
-a potential Σ_a V_a σ_a has the components P V, and components ρ mean (n, mx, my, mz) = P† ρ.
-"""
+"""The spin channels that the response separates into. `crystal/spin.py` says what their components are."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from aiida_magnon.engine.crystal.spin import SPINOR_COMPONENTS, SPINOR_PAULI, perpendicular
 from aiida_magnon.engine.crystal.symmetry import Operation
-from aiida_magnon.engine.groundstate.model import PAULI, SPINOR_COMPONENTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,20 +38,16 @@ class Channel:
 
 
 def spinor_channel() -> Channel:
-    return Channel(
-        "spinor", (Leg(1, 0, 0, SPINOR_COMPONENTS), Leg(-1, 0, 0, SPINOR_COMPONENTS.T)), PAULI.reshape(4, 4).T
-    )
+    return Channel("spinor", (Leg(1, 0, 0, SPINOR_COMPONENTS), Leg(-1, 0, 0, SPINOR_COMPONENTS.T.copy())), SPINOR_PAULI)
 
 
 def collinear_channel(axis: np.ndarray, transverse: bool, longitudinal: bool) -> Channel:
     """Across the `axis`, along it, or both side by side."""
     legs, rows = [], []
     if transverse:
-        first = np.eye(3)[np.argmin(np.abs(axis).round(6))]
-        first = first - axis * (axis @ first)
-        first /= np.linalg.norm(first)
+        first, second = perpendicular(axis)
         legs += [Leg(1, 0, 1, np.array([[0]])), Leg(-1, 1, 0, np.array([[0]]))]
-        rows.append([0, *(first + 1j * np.cross(axis, first))])
+        rows.append([0, *(first + 1j * second)])
     if longitudinal:
         for spin, sign in enumerate((1, -1)):
             legs += [Leg(direction, spin, spin, np.array([[len(rows)]])) for direction in (1, -1)]

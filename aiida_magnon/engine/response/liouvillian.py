@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numba
 import numpy as np
 
+from aiida_magnon.engine.crystal.space import Fields
 from aiida_magnon.engine.crystal.symmetry import FieldAction, Group, Operation
 from aiida_magnon.engine.kernels.linear import project_out
 from aiida_magnon.engine.kernels.simd import CELL
@@ -46,6 +47,7 @@ class Liouvillian:
         self.transitions, self._kernel, self._field = transitions, kernel, field
         self._world, self._batches, channel = transitions.world, transitions.batches, transitions.channel
         self.mirrored = channel.mirrored
+        self._origin = transitions.basis.find(np.zeros((1, 3), int))[0]
         self._actions = [
             FieldAction(op, transitions.basis, channel.action(op) / _field_phase(channel, op, field))
             for op in transitions.group[1:]
@@ -73,8 +75,10 @@ class Liouvillian:
     def source(self) -> np.ndarray:
         """u = g[field]."""
         vector = np.empty(len(self.signs), complex)
-        uniform = np.empty(self.transitions.field_shape, complex)
-        uniform[:] = self._field[:, None, None, None]
+        space = self.transitions.basis
+        packed = np.zeros((len(self._field), len(space)), complex)
+        packed[:, self._origin] = self._field
+        uniform = self.transitions.augmentation.lower(packed)
 
         def couple(index: int) -> None:
             (explicit, tail), batch = self._parts(vector, index), self._batches[index]
@@ -93,19 +97,23 @@ class Liouvillian:
 
     def metric(self, vector: np.ndarray, norm: float, out: np.ndarray) -> np.ndarray:
         """out = M vector. Returns the components of ∫ρ, from which u† vector follows for any uniform field."""
-        transitions, basis = self.transitions, self.transitions.basis
+        transitions, space, augmentation = self.transitions, self.transitions.basis, self.transitions.augmentation
         big = transitions.rounder(norm)
 
-        def begin(index: int, density: np.ndarray) -> None:
+        def begin(index: int, flat: np.ndarray) -> None:
+            density = Fields.view(flat, transitions.grid)
             self._batches[index].begin_metric(self._parts(vector, index), self._parts(out, index)[1], density, big)
 
-        density = self._world.accumulate(transitions.field_shape, begin, range(len(self._batches)))
-        if self._actions:
-            packed = basis.pack(density)
-            density = basis.unpack(sum((action(packed) for action in self._actions), packed) / len(transitions.group))
-        integrals = density.mean(axis=(1, 2, 3))
-        density *= 1 / basis.cell.volume
+        flat = self._world.accumulate(transitions.flat_shape, begin, range(len(self._batches)))
+        flat *= 1 / space.cell.volume
+        density = Fields.view(flat, transitions.grid)
+        if self._actions or not augmentation.is_trivial:
+            packed = augmentation.complete(density)
+            density = space.unpack(sum((action(packed) for action in self._actions), packed) / len(transitions.group))
+        integrals = density.field.mean(axis=(1, 2, 3)) * space.cell.volume
         field = self._kernel(density) if self._kernel else None
+        if field and not augmentation.is_trivial:
+            field = augmentation.lower(space.pack(field))
         self._each(lambda i: self._batches[i].finish_metric(self._parts(vector, i)[0], self._parts(out, i), field))
         return integrals
 

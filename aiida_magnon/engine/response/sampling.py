@@ -21,7 +21,7 @@ def report_mesh_error(equilibrium: Equilibrium, levels: Sequence[Sequence[Levels
     model, occupations = equilibrium.model, equilibrium.occupations
     energies = np.array([[occupations.band_energy(item.energies, item.key[1]) for item in row] for row in levels])
     change = (energies[1::2] - energies[::2]).sum(0) @ weights / model.ions.spinor_size
-    moment = np.linalg.norm(model.density[1:], axis=0).mean() * model.ions.cell.volume
+    moment = np.linalg.norm(model.density.field[1:], axis=0).mean() * model.ions.cell.volume
     error = change / moment * MEV_PER_RY
     if abs(error) > _NOTABLE:
         equilibrium.control.say(f"shifting the k-mesh by q changes the band energy by {error:.2f} meV per μB")

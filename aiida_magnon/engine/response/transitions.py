@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from aiida_magnon.engine.crystal.cell import FieldBasis
+from aiida_magnon.engine.crystal.space import Space
 from aiida_magnon.engine.crystal.symmetry import IDENTITY, Group, wedge
 from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
 from aiida_magnon.engine.groundstate.library import Levels
@@ -32,8 +33,9 @@ class Transitions:
         """q: crystal coordinates. group: must keep q."""
         system, ions = equilibrium.system, equilibrium.model.ions
         self.equilibrium, self.channel, self.world = equilibrium, channel, equilibrium.control.world
-        self.basis = FieldBasis(ions.cell, q, 4 * ions.cutoff)
-        self.field_shape = (len(channel.pauli), *ions.cell.grid)
+        self.basis = Space(FieldBasis(system.cell, q, system.response_cutoff), system.space.pairs)
+        self.augmentation, self.grid = ions.augmentation_in(self.basis), ions.cell.grid
+        self.flat_shape = len(channel.pauli), ions.cell.points + self.basis.pairs.size  # of what the batches add to
         self.group, self.points, weights = useful_wedge(system, group)
         levels = equilibrium.library.request(state_requests(channel, self.points, q))
         self._warn_of_closed_gap([item for row in levels for item in row])

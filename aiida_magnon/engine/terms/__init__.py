@@ -1,1 +1,1 @@
-"""One term of the Hamiltonian per file, in Rydberg units."""
+"""One term of the Hamiltonian per file, in Rydberg units. `term.py` says what they have in common."""

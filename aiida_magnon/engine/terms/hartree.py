@@ -1,15 +1,50 @@
-"""The Hartree potential:  V(q + G) = 8π n(q + G) / |q + G|²,  without q + G = 0."""
+"""The Hartree potential:  V(K) = 8π n(K) / |K|²  at K = q + G, without K = 0.
+
+A slab's charges can be cut off from those of its images, at half the cell's height h. That gives the factor
+1 − exp(−K∥ h) [cos(K_z h) − (K_z / K∥) sin(K_z h)],  whose last term vanishes unless q leaves the plane.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from aiida_magnon.engine.crystal.cell import FieldBasis
+from aiida_magnon.engine.crystal.space import Density, Potential, Space
+from aiida_magnon.engine.terms.term import Operator, TermKernel
 
 
-def coulomb_kernel(basis: FieldBasis) -> np.ndarray:
-    """(G,) Ry bohr³."""
-    return 8 * np.pi / np.where(basis.squares > 1e-12, basis.squares, np.inf)
+def coulomb_kernel(waves: FieldBasis, slab: bool) -> np.ndarray:
+    """(G,) Ry bohr³. A slab lies in the xy plane."""
+    kernel = 8 * np.pi / np.where(waves.squares > 1e-12, waves.squares, np.inf)
+    if slab:
+        half = abs(waves.cell.vectors[2, 2]) / 2
+        parallel, z = np.hypot(*waves.wavevectors[:2]) * half, waves.wavevectors[2] * half
+        leaving = z * np.sin(z) * np.where(parallel > 1e-7, 1 / np.maximum(parallel, 1e-7), -1)
+        kernel *= 1 - np.exp(-parallel) * (np.cos(z) - leaving)
+    return kernel
 
 
-def hartree_potential(basis: FieldBasis, charge: np.ndarray) -> np.ndarray:
-    """Complex (*grid) in Ry, from the charge density (*grid) in bohr⁻³."""
-    return basis.unpack(coulomb_kernel(basis) * basis.pack(charge))
+@dataclass(frozen=True, eq=False)
+class Hartree:
+    waves: FieldBasis
+    slab: bool
+    density: Density
+
+    def add_potential(self, potential: Potential) -> None:
+        charge = self.waves.pack(self.density.field[0])
+        potential.field[0] += self.waves.unpack(coulomb_kernel(self.waves, self.slab) * charge).real
+
+    def kernel(self, space: Space, pauli: np.ndarray) -> TermKernel:
+        waves, charged = space.waves, np.flatnonzero(pauli[:, 0])
+
+        def operator(coulomb: np.ndarray) -> Operator:
+            def add(density: Density, potential: Potential) -> None:
+                if len(charged):
+                    hartree = waves.unpack(coulomb * waves.pack(density.field[charged].sum(0)))
+                    for component in charged:
+                        potential.field[component] += hartree
+
+            return add
+
+        coulomb = coulomb_kernel(waves, self.slab)
+        return TermKernel(operator(coulomb), operator(np.abs(coulomb)))

@@ -1,9 +1,17 @@
-"""Bessel transforms of radial functions:  F(K) = 4π ∫ f(r) j_l(Kr) dr."""
+"""Bessel transforms of radial functions,  F(K) = 4π ∫ f(r) j_l(Kr) dr,  and the functions on atoms that they give."""
+
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import spherical_jn
 
+from aiida_magnon.engine.crystal.cell import Cell
+from aiida_magnon.engine.crystal.harmonics import harmonics
+from aiida_magnon.formats.groundstate import Pseudopotential
+
 _STEP = 0.01  # bohr⁻¹; cubic interpolation on it is good to 1e-8
+_RADIUS = 10.0  # bohr; pw.x integrates no further, because the tails of the files are noise
 
 
 def simpson_weights(dr: np.ndarray, points: int) -> np.ndarray:
@@ -15,16 +23,70 @@ def simpson_weights(dr: np.ndarray, points: int) -> np.ndarray:
     return weights * dr[:odd] / 3
 
 
+def atom_weights(pseudo: Pseudopotential) -> np.ndarray:
+    """For the functions that have a tail."""
+    return simpson_weights(pseudo.dr, int(np.searchsorted(pseudo.r, _RADIUS, side="right")) + 1)
+
+
 class RadialTable:
     """F(K) for K up to `reach`, bohr⁻¹. The integral runs over as many points of `r` as there are `weights`."""
 
-    def __init__(self, r: np.ndarray, weights: np.ndarray, f: np.ndarray, momentum: int, reach: float) -> None:
-        x = np.outer(np.arange(int(reach / _STEP) + 6) * _STEP, r[: len(weights)])
+    def __init__(
+        self, r: np.ndarray, weights: np.ndarray, f: np.ndarray, momentum: int, reach: float, step: float = _STEP
+    ) -> None:
+        """f: (..., mesh)."""
+        x = np.outer(r[: len(weights)], np.arange(int(reach / step) + 6) * step)
         bessel = spherical_jn(momentum, x) if momentum else np.sinc(x / np.pi)
-        self._values = 4 * np.pi * bessel @ (weights * f[: len(weights)])
+        self._values, self._step = 4 * np.pi * (weights * f[..., : len(weights)]) @ bessel, step
 
     def __call__(self, lengths: np.ndarray) -> np.ndarray:
-        first = np.maximum((lengths / _STEP).astype(int) - 1, 0)
-        x = lengths / _STEP - first
-        a, b, c, d = (self._values[first + i] for i in range(4))
+        """(..., lengths)."""
+        first = np.maximum((lengths / self._step).astype(int) - 1, 0)
+        x = lengths / self._step - first
+        a, b, c, d = (self._values[..., first + i] for i in range(4))
         return (x - 2) * (x - 3) * (b * x / 2 - a * (x - 1) / 6) + x * (x - 1) * (d * (x - 2) / 6 - c * (x - 3) / 2)
+
+
+Radials = tuple[np.ndarray, Sequence[tuple[int, np.ndarray]]]  # the weights, and l and r f(r) of each function
+
+
+class BlochSums:
+    """Σ_R exp(ik·R) f(|d|) Y_lm(d) with d = r − atom − R, in plane waves: atom by atom, then by f, then by m."""
+
+    def __init__(
+        self,
+        cell: Cell,
+        atoms: Sequence[tuple[Pseudopotential, np.ndarray]],
+        radials: Callable[[Pseudopotential], Radials],
+        cutoff: float,
+    ) -> None:
+        """atoms: each with its position in crystal coordinates. cutoff: Ry."""
+        self._cell, self._atoms = cell, atoms
+        self._tables: dict[Pseudopotential, dict[int, RadialTable]] = {}
+        self._order: dict[Pseudopotential, list[tuple[int, int]]] = {}  # l, and which function of that l
+        for pseudo in dict.fromkeys(pseudo for pseudo, _ in atoms):
+            weights, functions = radials(pseudo)
+            momenta = [momentum for momentum, _ in functions]
+            self._order[pseudo] = [(momentum, momenta[:i].count(momentum)) for i, momentum in enumerate(momenta)]
+            self._tables[pseudo] = {
+                n: RadialTable(pseudo.r, weights, pseudo.r * [f for m, f in functions if m == n], n, math.sqrt(cutoff))
+                for n in set(momenta)
+            }
+        self.count = sum(2 * momentum + 1 for pseudo, _ in atoms for momentum, _ in self._order[pseudo])
+
+    def at(self, wavevectors: np.ndarray) -> np.ndarray:
+        """⟨k + G|function⟩, (functions, plane waves), at k + G in crystal coordinates."""
+        cartesian = wavevectors @ self._cell.reciprocal
+        lengths = np.linalg.norm(cartesian, axis=1)
+        directions = cartesian / np.maximum(lengths, 1e-300)[:, None]
+        degrees = {degree for tables in self._tables.values() for degree in tables}
+        angular = {n: (-1j) ** n / math.sqrt(self._cell.volume) * harmonics(n, directions) for n in degrees}
+        shapes = {}
+        for pseudo, tables in self._tables.items():
+            radial = {degree: table(lengths) for degree, table in tables.items()}
+            shapes[pseudo] = [radial[degree][index] * angular[degree] for degree, index in self._order[pseudo]]
+        rows = [np.empty((0, len(lengths)), complex)]
+        for pseudo, position in self._atoms:
+            phase = np.exp(-2j * np.pi * (wavevectors @ position))
+            rows += [shape * phase for shape in shapes[pseudo]]
+        return np.concatenate(rows)

@@ -1,0 +1,68 @@
+"""Self-consistency, by Pulay's mixing of packed densities, (4, length)."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from aiida_magnon.engine.control import Control
+from aiida_magnon.engine.crystal.space import Space
+
+MAX_STEPS = 60
+_SELF_CONSISTENT = 2e-8  # relative change of the density; times the exchange splitting, it bounds the Goldstone gap
+_MEMORY = 10
+_SCREENING = 0.6  # bohr⁻², in Kerker's factor, which damps the sloshing of charge
+
+
+class Mixer:
+    def __init__(self, space: Space, density: np.ndarray, holds_direction: bool) -> None:
+        """holds_direction: leave out what would turn all spins together.
+
+        With spin-orbit coupling, a magnet off its easy axes feels a torque that no iteration can settle.
+        """
+        squares, self._holds_direction = space.waves.squares, holds_direction
+        self._origin, self._factors = np.argmin(squares), np.ones((4, len(space)))
+        self._factors[0] = 0.8 * np.concatenate([squares / (squares + _SCREENING), np.full(space.pairs.size, 0.5)])
+        self._scales = np.array([np.linalg.norm(density[0]), *[np.linalg.norm(density[1:])] * 3])[:, None]
+        self._inputs: list[np.ndarray] = []
+        self._residuals: list[np.ndarray] = []
+
+    def _flat(self, residual: np.ndarray) -> np.ndarray:
+        return (residual / self._scales).ravel().view(float)
+
+    def step(self, given: np.ndarray, made: np.ndarray) -> tuple[float, np.ndarray]:
+        """The relative change from the density that was `given` to the one it `made`, and the next to try."""
+        residual = made - given
+        residual[0, self._origin] = 0  # the number of electrons is the Fermi energy's business
+        if self._holds_direction:
+            turns = np.array([np.cross(axis, given[1:], axisb=0, axisc=0).ravel() for axis in np.eye(3)])
+            angles = np.linalg.lstsq(turns.view(float).T, residual[1:].ravel().view(float), rcond=1e-4)[0]
+            residual[1:] -= (angles @ turns).reshape(3, -1)
+        self._inputs = [*self._inputs[1 - _MEMORY :], given]
+        self._residuals = [*self._residuals[1 - _MEMORY :], residual]
+        history = np.array([self._flat(old - residual) for old in self._residuals])
+        weights = np.linalg.lstsq(history.T, -self._flat(residual), rcond=1e-8)[0]
+        weights[-1] = 1 - weights[:-1].sum()
+        mixed = np.tensordot(weights, self._inputs, 1) + self._factors * np.tensordot(weights, self._residuals, 1)
+        return float(np.linalg.norm(self._flat(residual))), mixed
+
+
+def iterate(
+    mixer: Mixer, density: np.ndarray, output: Callable[[np.ndarray], np.ndarray], control: Control
+) -> Iterator[np.ndarray]:
+    """Collective. Yields each new density before it is tried. The last that `output` was given is self-consistent."""
+    changes: list[float] = []
+    while True:
+        change, density = control.world.on_first(partial(mixer.step, density, output(density)))
+        changes.append(change)
+        control.say(f"  density step {len(changes) - 1}: change {change:.1e}", 2)
+        stalled = len(changes) > 8 and min(changes[-6:]) > 0.5 * min(changes[:-6])
+        if change < _SELF_CONSISTENT or len(changes) > MAX_STEPS or (stalled and change < 100 * _SELF_CONSISTENT):
+            break
+        yield density
+    control.say(f"density refined in {len(changes) - 1} steps: change {changes[0]:.0e} → {changes[-1]:.0e}")
+    if changes[-1] > 100 * _SELF_CONSISTENT:
+        control.warn(
+            f"the density is self-consistent only to {changes[-1]:.0e}, which can open a Goldstone gap; "
+            "lower conv_thr in pw.x, and give it enough bands"
+        )

@@ -1,0 +1,63 @@
+"""Exchange and correlation on the grid:  V = ∂e/∂ρ − ∇·∂e/∂∇ρ,  with derivatives taken on the density's sphere."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_magnon.engine.crystal.cell import FieldBasis
+from aiida_magnon.engine.crystal.space import Density, Potential, Space
+from aiida_magnon.engine.terms.term import TermKernel
+from aiida_magnon.engine.terms.xc.local import has_gradients
+from aiida_magnon.engine.terms.xc.points import PointFunctional, signed_size
+from aiida_magnon.formats.groundstate import Functional
+
+
+@dataclass(frozen=True, eq=False)
+class Flavour:
+    """The functional, and how its gradients treat the direction of m."""
+
+    functional: Functional
+    axis: np.ndarray | None  # that of m, if the magnet is collinear
+    as_pw: bool = False  # pw.x's noncollinear form, which serves to compare eigenvalues and has no kernel
+    sign_axis: np.ndarray | None = None  # of that form
+
+
+class ExchangeCorrelation:
+    def __init__(self, flavour: Flavour, waves: FieldBasis, core: np.ndarray, density: Density) -> None:
+        """core: the core charge, (*grid) in bohr⁻³."""
+        self._waves, self._gradients = waves, has_gradients(flavour.functional)
+        fields, axis, self._directions = np.array([density.field[0] + core, *density.field[1:]]), flavour.axis, None
+        if flavour.as_pw:
+            fields[3], self._directions = signed_size(fields[1:], flavour.sign_axis)
+            fields[1:3], axis = 0, np.eye(3)[2]
+        jets = fields[:, None]
+        if self._gradients:
+            jets = np.array([[field, *waves.gradient(field).real] for field in fields])
+        self._points = PointFunctional(flavour.functional, jets.reshape(4, -1, waves.cell.points), axis)
+
+    def add_potential(self, potential: Potential) -> None:
+        slopes = self._points.slopes().reshape(4, -1, *self._waves.cell.grid)
+        fields = slopes[:, 0]
+        if self._gradients:
+            fields = fields - [self._waves.divergence(part).real for part in slopes[:, 1:]]
+        if self._directions is not None:
+            fields[1:] = self._directions * fields[3]
+        potential.field[:] += fields
+
+    def kernel(self, space: Space, pauli: np.ndarray) -> TermKernel:
+        assert self._directions is None
+        waves, add_hessian = space.waves, self._points.kernel(pauli)
+        flat, stiffness = (len(pauli), -1, space.cell.points), self._points.stiffness.reshape(space.cell.grid)
+
+        def add(density: Density, potential: Potential) -> None:
+            if not self._gradients:
+                return add_hessian(density.field.reshape(flat), potential.field.reshape(flat))
+            jets = np.concatenate([density.field[:, None], waves.gradient(density.field)], 1)
+            slopes = np.zeros(jets.shape, complex)
+            add_hessian(jets.reshape(flat), slopes.reshape(flat))
+            potential.field[:] += slopes[:, 0] - waves.divergence(slopes[:, 1:])
+
+        def add_magnitude(density: Density, potential: Potential) -> None:
+            potential.field[:] += stiffness * density.field
+
+        return TermKernel(add, add_magnitude)
