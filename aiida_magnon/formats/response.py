@@ -97,6 +97,23 @@ class Symmetry:
 
 
 @dataclass(frozen=True, eq=False)
+class Compression:
+    """The small basis in which all k-points were solved."""
+
+    functions: int
+    error: float  # estimated relative error of a magnon's energy
+
+
+@dataclass(frozen=True, eq=False)
+class Coarser:
+    """The same calculation on fewer k-points, self-consistent there. It shows the error from the mesh."""
+
+    k_mesh: tuple[int, int, int]
+    model: ReducedModel  # holds for the window and η of the `Response`
+    moments: np.ndarray  # (atoms, 3) μB
+
+
+@dataclass(frozen=True, eq=False)
 class Response:
     """The response at one q: Lanczos chains, or a reduced model."""
 
@@ -112,3 +129,6 @@ class Response:
     warnings: tuple[str, ...] = ()
     symmetry: Symmetry | None = None  # of the ground state with its meshes; None from the first release
     metal: bool | None = None  # None from the first release
+    compression: Compression | None = None  # None in plane waves
+    k_mesh: tuple[int, int, int] | None = None  # centred on Γ; None if the k-points are the ground state's
+    coarser: tuple[Coarser, ...] = ()  # the coarsest first

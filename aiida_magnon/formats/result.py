@@ -18,7 +18,17 @@ import numpy as np
 from aiida_magnon.errors import FileError
 from aiida_magnon.formats.atomic import atomic_path
 from aiida_magnon.formats.limits import RESULT_FILE
-from aiida_magnon.formats.response import Chain, Crystal, Induced, ReducedModel, Response, Sector, Symmetry
+from aiida_magnon.formats.response import (
+    Chain,
+    Coarser,
+    Compression,
+    Crystal,
+    Induced,
+    ReducedModel,
+    Response,
+    Sector,
+    Symmetry,
+)
 
 FORMAT_VERSION = 1
 _HEADER_BYTES = 512
@@ -30,19 +40,17 @@ def write_response(path: Path, response: Response) -> None:
     buffer = io.BytesIO()
     with h5py.File(buffer, "w", userblock_size=_HEADER_BYTES) as root:
         root.attrs["format_version"] = FORMAT_VERSION
-        _store(root, response, but=("crystal", "symmetry", "chains", "model"))
-        if response.symmetry is not None:
-            _store(root.create_group("symmetry"), response.symmetry)
-        if response.crystal is not None:
-            _store(root.create_group("crystal"), response.crystal)
+        _store(root, response, but=("crystal", "symmetry", "compression", "chains", "model", "coarser"))
+        for name in ("crystal", "symmetry", "compression"):
+            if (value := getattr(response, name)) is not None:
+                _store(root.create_group(name), value)
         for ipol, chain in response.chains.items():
             _store(root.create_group(f"chains/{ipol}"), chain)
         if response.model is not None:
-            _store(root.create_group("model"), response.model, but=("sectors",))
-            for index, sector in enumerate(response.model.sectors):
-                _store(root.create_group(f"model/sectors/{index}"), sector, but=("induced",))
-                if sector.induced is not None:
-                    _store(root.create_group(f"model/sectors/{index}/induced"), sector.induced)
+            _store_model(root.create_group("model"), response.model)
+        for index, coarser in enumerate(response.coarser):
+            _store(root.create_group(f"coarser/{index}"), coarser, but=("model",))
+            _store_model(root.create_group(f"coarser/{index}/model"), coarser.model)
     body = buffer.getvalue()[_HEADER_BYTES:]
     header = f"aiida-magnon result\nformat {FORMAT_VERSION}\nsha256 {hashlib.sha256(body).hexdigest()}\n"
     with atomic_path(path) as temporary:
@@ -87,6 +95,14 @@ def _store(group: h5py.Group, value: Any, but: tuple[str, ...] = ()) -> None:
             group.attrs[name] = item
 
 
+def _store_model(group: h5py.Group, model: ReducedModel) -> None:
+    _store(group, model, but=("sectors",))
+    for index, sector in enumerate(model.sectors):
+        _store(group.create_group(f"sectors/{index}"), sector, but=("induced",))
+        if sector.induced is not None:
+            _store(group.create_group(f"sectors/{index}/induced"), sector.induced)
+
+
 def _restore(group: h5py.Group, kind: type, **given: Any) -> Any:
     values = {}
     for name in (field.name for field in fields(kind) if field.name not in given):
@@ -107,13 +123,31 @@ def _sector(group: h5py.Group) -> Sector:
     return _restore(group, Sector, induced=_optional(group, "induced", Induced))
 
 
+def _integers(group: h5py.Group, name: str) -> tuple[int, ...] | None:
+    return tuple(int(entry) for entry in group[name][()]) if name in group else None
+
+
+def _numbered(group: h5py.Group, name: str) -> list[h5py.Group]:
+    return [group[f"{name}/{index}"] for index in range(len(group.get(name, ())))]
+
+
+def _model(group: h5py.Group) -> ReducedModel:
+    counted = {name: _integers(group, name) for name in ("columns", "sites")}
+    return _restore(group, ReducedModel, sectors=tuple(map(_sector, _numbered(group, "sectors"))), **counted)
+
+
 def _response(root: h5py.Group) -> Response:
-    model = None
-    if "model" in root:
-        group = root["model"]
-        sectors = tuple(_sector(group[f"sectors/{index}"]) for index in range(len(group.get("sectors", ()))))
-        counted = {name: tuple(int(entry) for entry in group[name][()]) for name in ("columns", "sites")}
-        model = _restore(group, ReducedModel, sectors=sectors, **counted)
-    crystal, symmetry = _optional(root, "crystal", Crystal), _optional(root, "symmetry", Symmetry)
-    chains = {int(ipol): _restore(group, Chain) for ipol, group in root.get("chains", {}).items()}
-    return _restore(root, Response, crystal=crystal, symmetry=symmetry, chains=chains, model=model)
+    return _restore(
+        root,
+        Response,
+        crystal=_optional(root, "crystal", Crystal),
+        symmetry=_optional(root, "symmetry", Symmetry),
+        compression=_optional(root, "compression", Compression),
+        chains={int(ipol): _restore(group, Chain) for ipol, group in root.get("chains", {}).items()},
+        model=_model(root["model"]) if "model" in root else None,
+        k_mesh=_integers(root, "k_mesh"),
+        coarser=tuple(
+            _restore(group, Coarser, k_mesh=_integers(group, "k_mesh"), model=_model(group["model"]))
+            for group in _numbered(root, "coarser")
+        ),
+    )
