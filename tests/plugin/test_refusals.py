@@ -2,23 +2,23 @@
 
 import pytest
 
+from aiida_magnon.calculations.engine import EngineCalculation
+from aiida_magnon.errors import InputError
+from aiida_magnon.workchains.base import MagnonBaseWorkChain
 from aiida_magnon.workchains.dispersion import MagnonDispersionWorkChain
-from tests.formats.pwruns import HYDROGEN, generate_pseudo
-from tests.formats.test_save_refusals import BRIEF, SOFT_HYDROGEN
+from tests.formats.pwruns import HYDROGEN
+from tests.formats.test_save_refusals import BRIEF, WITH_U
 from tests.groundstates import lay_out
 from tests.plugin.materials import Q, build, hydrogen_builder, iron, jobs, run
 
 ONE_BY_ONE = {"qpoints_per_job": 1, "max_concurrent_jobs": 1}
-SOFT = HYDROGEN.but(pseudo="made.UPF")
 REFUSED = [
-    (310, "ultrasoft", SOFT, "lpaw = .false."),
-    (311, "PAW", SOFT, "lpaw = .true."),
-    (312, "PBE", HYDROGEN.but(input_dft="pbe"), None),
-    (313, "hybrid", HYDROGEN.but("gamma", input_dft="pbe0", electrons=BRIEF), None),
-    (314, "Hubbard", HYDROGEN.but(lda_plus_u=True, Hubbard_U_1=1.0), None),
-    (315, "non-magnetic", HYDROGEN.but(degauss=0.5), None),  # from a magnetic start
-    (316, "unconverged", HYDROGEN.but(electrons=BRIEF), None),
-    pytest.param(317, "tetrahedra", HYDROGEN.but(occupations="tetrahedra"), None, marks=pytest.mark.cluster),
+    (312, "REVPBE", HYDROGEN.but(input_dft="revpbe")),
+    (313, "hybrid", HYDROGEN.but("gamma", input_dft="pbe0", electrons=BRIEF)),
+    (314, "J0", WITH_U.but(Hubbard_J0_1=0.5)),
+    (315, "non-magnetic", HYDROGEN.but(degauss=0.5)),  # from a magnetic start
+    (316, "unconverged", HYDROGEN.but(electrons=BRIEF)),
+    pytest.param(317, "tetrahedra", HYDROGEN.but(occupations="tetrahedra"), marks=pytest.mark.cluster),
 ]
 
 
@@ -29,11 +29,15 @@ def assert_refused(code, save, status, word):
     assert status in [exit_code.status for exit_code in MagnonDispersionWorkChain.exit_codes.values()]
 
 
-@pytest.mark.parametrize(("status", "word", "crystal", "augmentation"), REFUSED)
-def test_each_cause_has_its_number(code, tmp_path, status, word, crystal, augmentation):
-    if augmentation:
-        generate_pseudo(SOFT_HYDROGEN.format(augmentation), tmp_path)
+@pytest.mark.parametrize(("status", "word", "crystal"), REFUSED)
+def test_each_cause_has_its_number(code, tmp_path, status, word, crystal):
     assert_refused(code, crystal.run(tmp_path, check=False), status, word)
+
+
+@pytest.mark.parametrize("process", [EngineCalculation, MagnonBaseWorkChain, MagnonDispersionWorkChain])
+def test_the_codes_of_what_is_now_modelled_stay_defined(process):
+    codes = process.exit_codes
+    assert (codes.ERROR_ULTRASOFT_PSEUDOPOTENTIAL.status, codes.ERROR_PAW_PSEUDOPOTENTIAL.status) == (310, 311)
 
 
 @pytest.mark.cluster
@@ -48,7 +52,8 @@ def test_pw_that_does_not_converge(code, pw_code):
     scf = {"max_iterations": 1, "kpoints": [1, 1, 1], "pw": {"parameters": {"ELECTRONS": {"electron_maxstep": 2}}}}
     node = run(hydrogen_builder(code, pw_code, {"scf": scf}))
     assert node.exit_status == 316 and "did not converge" in node.exit_message and not jobs(node)
-    assert run(build(code, ground_state=jobs(node, "PwCalculation")[0], qpoints=[Q])).exit_status == 316
+    with pytest.raises(InputError, match="left no ground state"):
+        build(code, ground_state=jobs(node, "PwCalculation")[0], qpoints=[Q])
 
 
 @pytest.mark.cluster
