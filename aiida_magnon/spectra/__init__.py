@@ -3,34 +3,55 @@
 The names below and those of `aiida_magnon.spectra.plots` are public; the other modules are not.
 """
 
+from aiida_magnon.formats.measurement import Measurement, read_measurement
 from aiida_magnon.spectra.accuracy import ConvergenceWarning
 from aiida_magnon.spectra.analysis.branches import Branch, track_branches
 from aiida_magnon.spectra.analysis.exchange import Exchange, Shell, fit_exchange
 from aiida_magnon.spectra.analysis.modes import Mode
 from aiida_magnon.spectra.analysis.peaks import Peak, main_peak
+from aiida_magnon.spectra.analysis.spinmodels import write_exchange
 from aiida_magnon.spectra.analysis.stiffness import Stiffness, fit_stiffness
-from aiida_magnon.spectra.export import write_csv, write_hdf5, write_peaks_csv, write_plot_chi
+from aiida_magnon.spectra.export import write_csv, write_hdf5, write_peaks_csv, write_plot_chi, write_view_csv
 from aiida_magnon.spectra.loading import load
+from aiida_magnon.spectra.models.direct import MissingPoints, direct
+from aiida_magnon.spectra.models.interpolation import Interpolation, interpolate
+from aiida_magnon.spectra.neutrons.comparison import Comparison, compare
+from aiida_magnon.spectra.neutrons.experiment import Experiment
 from aiida_magnon.spectra.neutrons.spectrum import Spectrum
+from aiida_magnon.spectra.neutrons.view import View
+from aiida_magnon.spectra.page import write_html
 from aiida_magnon.spectra.result import Result
 
 __all__ = [
     "Branch",
+    "Comparison",
     "ConvergenceWarning",
     "Exchange",
+    "Experiment",
+    "Interpolation",
+    "Measurement",
+    "MissingPoints",
     "Mode",
     "Peak",
     "Result",
     "Shell",
     "Spectrum",
     "Stiffness",
+    "View",
+    "compare",
+    "direct",
     "fit_exchange",
     "fit_stiffness",
+    "interpolate",
     "load",
     "main_peak",
+    "read_measurement",
     "track_branches",
     "write_csv",
+    "write_exchange",
     "write_hdf5",
+    "write_html",
     "write_peaks_csv",
     "write_plot_chi",
+    "write_view_csv",
 ]

@@ -14,6 +14,7 @@ from aiida_magnon.formats import plot_chi
 from aiida_magnon.formats.atomic import atomic_path
 from aiida_magnon.spectra.analysis.peaks import Peak
 from aiida_magnon.spectra.neutrons.spectrum import Spectrum
+from aiida_magnon.spectra.neutrons.view import View
 
 FORMAT_VERSION = 1
 _Q_COLUMNS = ("point", "qx_invA", "qy_invA", "qz_invA")
@@ -51,6 +52,23 @@ def write_peaks_csv(path: str | PathLike[str], q: ArrayLike, peaks: Sequence[Seq
     names = ("energy_meV", "width_meV", "intrinsic_width_meV", "weight", "neutron_weight", "unstable")
     rows = ([index + 1, *vectors[index], *astuple(peak)] for index, found in enumerate(peaks) for peak in found)
     write_table(path, (*_Q_COLUMNS, *names), rows)
+
+
+def write_view_csv(path: str | PathLike[str], view: View) -> None:
+    """One row for each pixel, which `read_measurement` reads. The intensity is empty where neutrons do not reach."""
+    shape, along_q = view.intensity.shape, len(view.axes) - view.has_energy_axis
+    names = {"path": ["distance_invA"], "powder": ["Q_invA"]}.get(view.kind, ["x", "y"])[:along_q]
+    names += ["energy_meV"] * view.has_energy_axis
+    columns = list(np.meshgrid(*(axis.values for axis in view.axes), indexing="ij"))
+    if view.hkl is not None:
+        names += "hkl"
+        columns += list(
+            np.moveaxis(
+                np.broadcast_to(view.hkl[..., None, :] if view.has_energy_axis else view.hkl, (*shape, 3)), -1, 0
+            )
+        )
+    rows = np.column_stack([column.ravel() for column in (*columns, view.intensity)]).tolist()
+    write_table(path, (*names, "intensity"), ([*row[:-1], "" if np.isnan(row[-1]) else row[-1]] for row in rows))
 
 
 def write_hdf5(path: str | PathLike[str], spectra: Sequence[Spectrum]) -> None:

@@ -18,9 +18,14 @@ _FUNCTIONS_PER_DRIVE = 4  # as many as a cubic in the frequency has
 
 
 def symmetry_of(system: System) -> Symmetry:
-    """In a collinear magnet, conjugation is an operation by itself, and relates no q that reality does not."""
-    group = [operation for operation in system.group if system.axis is None or not operation.antiunitary]
-    return Symmetry(*(np.array([getattr(op, name) for op in group]) for name in ("rotation", "translation", "spin")))
+    rotations, translations, spins = (
+        np.array([getattr(operation, name) for operation in system.group], kind)
+        for name, kind in (("rotation", int), ("translation", float), ("spin", float))
+    )
+    if system.axis is not None:  # conjugation then mirrors the spins in a plane that holds the axis
+        normal = np.linalg.svd(system.axis[None])[2][1]
+        spins[[operation.antiunitary for operation in system.group]] -= 2 * np.outer(normal, normal)
+    return Symmetry(rotations, translations, spins)
 
 
 def is_metal(state: GroundState) -> bool:

@@ -78,6 +78,7 @@ class Exchange:
     computed: np.ndarray  # (magnons,) its energy
     fitted: np.ndarray  # (magnons,) that of the model
     _model: _SpinWaves = field(repr=False)
+    _magnet: tuple[Crystal, tuple[int, ...], np.ndarray] = field(repr=False)  # with its magnetic atoms and their axis
 
     @property
     def moments(self) -> np.ndarray:
@@ -125,8 +126,7 @@ def fit_exchange(results: Sequence[Result], distances: int, eta: float | None = 
 
     points, terms, computed, patterns = [], [], [], []
     for index, result in enumerate(results):
-        magnons = result.magnons(eta)
-        if found := [m for m in magnons if not isinstance(m, Mode) or precession(m, moments) > _PRECESSING]:
+        if found := [m for m in result.magnons(eta) if not isinstance(m, Mode) or precession(m, moments) > _PRECESSING]:
             points += [index] * len(found)
             computed += [magnon.energy for magnon in found]
             terms.append(model.terms(result.q))
@@ -152,7 +152,8 @@ def fit_exchange(results: Sequence[Result], distances: int, eta: float | None = 
     errors = np.linalg.norm(np.linalg.pinv(fit.jac), axis=1) * np.sqrt(2 * fit.cost / spare)
     shells = tuple(_shell(bonds, atoms, *values) for bonds, *values in zip(model.bonds, fit.x, errors, strict=False))
     anisotropy, error = (float(fit.x[-1]), float(errors[-1])) if model.anisotropic else (0.0, 0.0)
-    return Exchange(shells, anisotropy, error, np.array(points), np.array(computed), fitted(fit.x), model)
+    magnons = np.array(points), np.array(computed), fitted(fit.x)
+    return Exchange(shells, anisotropy, error, *magnons, model, (crystal, atoms, axis))
 
 
 def _collinear_magnet(results: Sequence[Result]) -> tuple[Crystal, tuple[int, ...], np.ndarray]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_magnon.spectra.analysis.resonances import Susceptibility, find_resonances, groups, lifetime
+from aiida_magnon.spectra.analysis.resonances import Resonance, Susceptibility, find_resonances, groups, lifetime
 from aiida_magnon.spectra.neutrons.spectrum import transverse_projector
 
 _UNIFORM, _SITES = slice(3), slice(3, None)
@@ -39,9 +39,16 @@ def find_modes(
     floor: float,
 ) -> list[Mode]:
     """`susceptibility` gives χ in μB²/meV at complex meV: the uniform field first, then three fields on each atom."""
+    return modes_of(find_resonances(susceptibility, _SITES, window, eta, floor), atoms, axis, q, 0.01 * eta)
+
+
+def modes_of(
+    resonances: list[Resonance], atoms: Sequence[int], axis: np.ndarray | None, q: np.ndarray, degenerate: float
+) -> list[Mode]:
+    """From the sorted `resonances`. Those within `degenerate` meV of each other are mixed anew."""
     projector = transverse_projector(q)
     modes = []
-    for group in groups(find_resonances(susceptibility, _SITES, window, eta, floor), 0.01 * eta):
+    for group in groups(resonances, degenerate):
         amplitudes = _disentangled(np.array([resonance.amplitude for resonance in group]), axis)
         for resonance, amplitude in zip(group, amplitudes, strict=True):
             uniform, local = amplitude[_UNIFORM], amplitude[_SITES]

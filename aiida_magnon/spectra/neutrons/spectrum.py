@@ -6,7 +6,7 @@ import numpy as np
 
 from aiida_magnon.errors import InputError
 
-_MAGNETIC_LENGTH_SQUARED = (1.91304273 * 2.8179403262 / 2) ** 2 / 100  # (γ r_e / 2)², barn (CODATA 2018)
+MAGNETIC_LENGTH_SQUARED = (1.91304273 * 2.8179403262 / 2) ** 2 / 100  # (γ r_e / 2)², barn (CODATA 2018)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +38,18 @@ class Spectrum:
         ratio = np.ones(len(energies))
         if incident_energy is not None:
             ratio = np.sqrt(np.maximum(1 - energies / positive("incident_energy", incident_energy), 0))
-        return np.where(energies < 0, 0, ratio * _MAGNETIC_LENGTH_SQUARED * self.structure_factor() / np.pi)
+        return np.where(energies < 0, 0, ratio * MAGNETIC_LENGTH_SQUARED * self.structure_factor() / np.pi)
 
 
 def transverse_projector(q: np.ndarray) -> np.ndarray:
     """P⊥ = 1 − q qᵀ/q², (3, 3); at q = 0 its average over directions."""
-    length = np.linalg.norm(q)
-    return np.eye(3) * 2 / 3 if length < 1e-10 else np.eye(3) - np.outer(q, q) / length**2
+    return transverse_projectors(np.asarray(q)[None])[0]
+
+
+def transverse_projectors(q: np.ndarray) -> np.ndarray:
+    """The same for (n, 3) vectors."""
+    squares = (q**2).sum(axis=1)[:, None, None]
+    return np.eye(3) - np.where(squares < 1e-20, np.eye(3) / 3, q[:, :, None] * q[:, None] / np.maximum(squares, 1e-20))
 
 
 def positive(name: str, value: float) -> float:

@@ -1,0 +1,76 @@
+"""What a view asks of a source of χ, whether that is interpolated or computed point by point."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aiida_magnon.errors import InputError
+from aiida_magnon.formats.response import Crystal, Symmetry
+from aiida_magnon.spectra.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """Each adds Tr[tensor χ″(q)] to its pixel, where χ″ = −(χ − χ†)/2i."""
+
+    q: np.ndarray  # (n, 3) Cartesian, Å⁻¹
+    tensors: np.ndarray  # (n, 3, 3) Hermitian
+    pixels: np.ndarray  # (n,)
+
+
+@dataclass(frozen=True, eq=False)
+class Lineshape:
+    """The intensities are χ″(grid + iη) @ matrix. Energies in meV."""
+
+    eta: float
+    grid: np.ndarray  # (m,)
+    matrix: Any  # (m, energies), dense or sparse
+    width: float  # the narrowest that a sharp magnon comes out
+
+
+class Source(Protocol):
+    crystal: Crystal
+    symmetry: Symmetry
+    omega_max: float
+
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+
+    @property
+    def accuracy(self) -> str:
+        """In words, for the caption of a view."""
+
+    def default_eta(self, resolution: float | None) -> float:
+        """In meV, for an instrument whose narrowest full width is `resolution`."""
+
+    def fold(self, probes: Iterable[Probes], pixels: int, shapes: Sequence[Lineshape]) -> list[np.ndarray]:
+        """For each of the `shapes`, the intensities, (pixels, energies)."""
+
+    def notes(self, longest: float) -> list[str]:
+        """Warnings for a view that reaches to |Q| = `longest` Å⁻¹."""
+
+
+def shared_crystal(results: Sequence[Result]) -> Crystal:
+    if not results or not all(isinstance(result, Result) for result in results):
+        raise InputError("give a list of one or more results, as spectra.load returns them")
+    crystals = [result.response.crystal for result in results]
+    if crystals[0] is None or None in crystals:
+        raise InputError("coefficient files do not hold the crystal; load the .magnon.h5 files of magnon-engine")
+    if len({crystal.digest for crystal in crystals if crystal}) > 1:
+        raise InputError("the results are from different ground states; give those of one at a time")
+    return crystals[0]
+
+
+def numbers(name: str, values: ArrayLike, shape: tuple[int, ...], meaning: str) -> np.ndarray:
+    """An argument as a finite array that is not empty. −1 in `shape` stands for any length."""
+    try:
+        array = np.array(values, float, ndmin=1 if shape == (-1,) else 0)
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    fits = array.ndim == len(shape) and all(want in (-1, got) for want, got in zip(shape, array.shape, strict=True))
+    if not fits or not array.size or not (np.abs(array) <= 1e12).all():
+        raise InputError(f"{name} must be {meaning}")
+    return array
