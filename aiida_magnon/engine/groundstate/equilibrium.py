@@ -6,7 +6,7 @@ import numpy as np
 
 from aiida_magnon.engine.control import Control
 from aiida_magnon.engine.crystal.space import Fields
-from aiida_magnon.engine.crystal.symmetry import symmetrise_density, wedge
+from aiida_magnon.engine.crystal.symmetry import Group, symmetrise_density, wedge
 from aiida_magnon.engine.groundstate.library import Levels, StateLibrary
 from aiida_magnon.engine.groundstate.mixing import MAX_STEPS, Mixer, iterate
 from aiida_magnon.engine.groundstate.model import Ions, Model
@@ -29,6 +29,14 @@ def needs_refining(system: System) -> bool:
     """Spin-orbit coupling leaves no Goldstone mode to keep, so a tight density of the same functional will do."""
     state = system.state
     return not system.spin_orbit or has_gradients(state.functional) or state.scf_error > _TIGHT
+
+
+def whole_density(ions: Ions, group: Group, made: Fields) -> np.ndarray:
+    """The packed density, (4, length), from what the orbitals of the group's wedge have made on their grid."""
+    density = ions.pauli.conj().T @ ions.augmentation.complete(made)
+    if ions.axis is not None:  # the states at −k are the conjugates of those at k
+        ions.space.split(density)[1].imag = 0
+    return symmetrise_density(group, ions.space, density)
 
 
 class Equilibrium:
@@ -74,8 +82,9 @@ class Equilibrium:
         self._mesh_levels = [levels for row in found[: len(spins)] for levels in row]
         self._level_weights = np.tile(self._weights, len(spins))
         bands = [levels.energies for levels in self._mesh_levels]
+        weights = np.repeat(self._level_weights, [len(band) for band in bands])
         self.occupations = self.control.world.on_first(
-            lambda: self.system.occupations.holding(self.system.state.electrons, bands, list(self._level_weights))
+            lambda: self.system.occupations.holding(self.system.state.electrons, np.concatenate(bands), weights)
         )
 
     def _change(self, density: np.ndarray, as_pw: bool = False) -> None:
@@ -168,10 +177,7 @@ class Equilibrium:
 
         units = list(zip(self._mesh_levels, self._level_weights, strict=True))
         flat = self.control.world.accumulate((len(ions.pauli), ions.cell.points + space.pairs.size), add, units)
-        density = ions.pauli.conj().T @ ions.augmentation.complete(Fields.view(flat / ions.cell.volume, ions.cell.grid))
-        if ions.axis is not None:  # the states at −k are the conjugates of those at k
-            space.split(density)[1].imag = 0
-        return symmetrise_density(group, space, density)
+        return whole_density(ions, group, Fields.view(flat / ions.cell.volume, ions.cell.grid))
 
     def refine(self) -> None:
         """Finish pw.x's iterations. The Goldstone mode is exact only for a self-consistent density."""

@@ -27,15 +27,19 @@ class Ions:
     Without one they are spinors, and `spin` is always 0.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, margin: float = 0.0) -> None:
+        """margin: bohr⁻¹, by which plane waves may lie beyond the cutoff."""
         state, space, positions = system.state, system.space, system.space.pairs.positions
         self.space, self.positions, self.axis, self.cutoff = space, positions, system.axis, state.cutoff
         self.cell: Cell = system.orbital_cell
         self.spinor_size = 2 if self.axis is None else 1
         self.spins = range(1 if self.axis is None else 2)
         self.local, self._core = ionic_fields(space.waves, state.pseudos, positions, state.cutoff_2d)
-        self.projectors = Projectors(self.cell, state.pseudos, positions, state.cutoff, self.spinor_size)
-        self.shells = HubbardProjectors(state, self.cell, positions, self.projectors) if state.hubbard else None
+        reach = (np.sqrt(state.cutoff) + margin) ** 2
+        self.projectors = Projectors(self.cell, state.pseudos, positions, reach, self.spinor_size)
+        self.shells = None
+        if state.hubbard:
+            self.shells = HubbardProjectors(replace(state, cutoff=reach), self.cell, positions, self.projectors)
         self.flavour = Flavour(state.functional, system.spin_axis, sign_axis=state.sign_axis)
         self._slab, self._spheres = state.cutoff_2d, spheres_of(state.pseudos, self.flavour)
         species = {

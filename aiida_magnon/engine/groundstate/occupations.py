@@ -1,6 +1,5 @@
 """How the states are filled: a smearing function about a Fermi energy, or a fixed number of bands."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -64,12 +63,11 @@ class Smearing:
         """θ(Δ), the share of a pair of states that is counted from its first; θ(Δ) + θ(−Δ) = 1."""
         return erfc(-differences / self.width) / 2
 
-    def holding(self, electrons: float, bands: Sequence[np.ndarray], weights: Sequence[float]) -> "Smearing":
-        """The same smearing, with the Fermi energy within a width of this one at which `bands` hold the electrons."""
-        energies, weight = np.concatenate(bands), np.repeat(weights, [len(band) for band in bands])
+    def holding(self, electrons: float, energies: np.ndarray, weights: np.ndarray) -> "Smearing":
+        """The same smearing, with the Fermi energy within a width of this one at which the levels hold the electrons."""
 
         def excess(fermi_energy: float) -> float:
-            return float(weight @ replace(self, fermi_energy=fermi_energy)(energies, 0)) - electrons
+            return float(weights @ replace(self, fermi_energy=fermi_energy)(energies, 0)) - electrons
 
         # Start near: with a smearing that is not monotonic there are other roots, and in a gap any energy will do.
         if abs(excess(self.fermi_energy)) < 1e-10:
@@ -100,7 +98,7 @@ class FixedOccupations:
         return self.counts[spin]
 
     def __call__(self, energies: np.ndarray, spin: int) -> np.ndarray:
-        return (np.arange(len(energies)) < self.counts[spin]).astype(float)
+        return np.ones_like(energies) * (np.arange(energies.shape[-1]) < self.counts[spin])
 
     def band_energy(self, energies: np.ndarray, spin: int) -> float:
         return float(energies[: self.counts[spin]].sum())
@@ -108,7 +106,7 @@ class FixedOccupations:
     def share(self, differences: np.ndarray) -> np.ndarray:
         return np.ones_like(differences)
 
-    def holding(self, electrons: float, bands: Sequence[np.ndarray], weights: Sequence[float]) -> "FixedOccupations":
+    def holding(self, electrons: float, energies: np.ndarray, weights: np.ndarray) -> "FixedOccupations":
         return self
 
 

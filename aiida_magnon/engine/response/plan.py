@@ -17,6 +17,14 @@ _NEGLIGIBLE = 1e-13  # of an occupation
 _BATCH_CELLS = 200_000  # the orbitals of a batch should fit in the last-level cache in real space
 
 
+def pair_weights(occupations: Occupations, drops: np.ndarray, differences: np.ndarray) -> np.ndarray:
+    """W / w, from f_n − f_m and Δ."""
+    weights = drops * occupations.share(differences)
+    # Between degenerate states W is rounding noise, of either sign.
+    weights[(np.abs(weights) < _NEGLIGIBLE) | (np.abs(differences) < 1e-10)] = 0
+    return weights
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """The transitions of one leg from some of the occupied bands of one k-point."""
@@ -32,11 +40,9 @@ class Block:
         """Δ in Ry and W, (bands, computed bands), and the tail's W, (bands,), which is never zero."""
         filling = occupations(self.source.energies, self.source.key[1])[self.bands]
         differences = self.target.energies - self.source.energies[self.bands, None]
-        explicit = (filling[:, None] - occupations(self.target.energies, self.target.key[1])) * occupations.share(
-            differences
+        explicit = pair_weights(
+            occupations, filling[:, None] - occupations(self.target.energies, self.target.key[1]), differences
         )
-        # Between degenerate states W is rounding noise, of either sign.
-        explicit[(np.abs(explicit) < _NEGLIGIBLE) | (np.abs(differences) < 1e-10)] = 0
         tail = np.where(np.abs(filling) < _NEGLIGIBLE, _NEGLIGIBLE, filling)
         return differences, self.weight * explicit, self.weight * tail
 

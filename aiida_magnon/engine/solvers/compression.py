@@ -8,24 +8,30 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_ORDER = 5
-_REACH = 2.3  # |z − centre| / half length, for an error of 3e-7 of the interval's share
+ORDER = 5
+REACH = 2.3  # |z − centre| / half length, for an error of 3e-7 of the interval's share
 Poles = tuple[np.ndarray, np.ndarray, np.ndarray]  # energies (t,), signs (t,), couplings (t, n)
 
 
 def _quadrature(energies: np.ndarray, couplings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rayleigh-Ritz for diag(energies) in the span of T_k(x) g, from the Chebyshev moments alone."""
     centre, half = (energies[-1] + energies[0]) / 2, max((energies[-1] - energies[0]) / 2, 1e-14)
-    scale = np.maximum(np.linalg.norm(couplings, axis=0), 1e-150)
-    unit = couplings / scale
-    adjoint = unit.conj().T
-    polynomials = np.polynomial.chebyshev.chebvander((energies - centre) / half, 2 * _ORDER - 1).T
-    moments = [(adjoint * polynomial) @ unit for polynomial in polynomials]
+    adjoint = couplings.conj().T
+    polynomials = np.polynomial.chebyshev.chebvander((energies - centre) / half, 2 * ORDER - 1).T
+    return gauss_poles(np.array([(adjoint * polynomial) @ couplings for polynomial in polynomials]), centre, half)
+
+
+def gauss_poles(moments: np.ndarray, centre: float, half: float) -> tuple[np.ndarray, np.ndarray]:
+    """Energies and couplings with these Chebyshev moments Σ T_k(x) conj(g) gᵀ, (2 × order, n, n), in an interval.
+
+    This is Rayleigh-Ritz for the energy in the span of T_k(x) g.
+    """
+    scale = np.sqrt(np.maximum(moments[0].diagonal().real, 1e-290))
+    moments = moments / scale / scale[:, None]
 
     def product(i: int, j: int) -> np.ndarray:  # T_i T_j = (T_(i+j) + T_|i−j|) / 2
         return (moments[i + j] + moments[abs(i - j)]) / 2
 
-    orders = range(_ORDER)
+    orders = range(ORDER)
     overlap = np.block([[product(i, j) for j in orders] for i in orders])
     position = np.block([[(product(i, j + 1) + product(i, abs(j - 1))) / 2 for j in orders] for i in orders])
     norms, vectors = np.linalg.eigh(overlap)
@@ -39,7 +45,7 @@ def _intervals(energies: np.ndarray, part: slice, few: int, omega_max: float, et
     """Halve a part of the sorted energies until each piece has `few` poles, or is far enough from the window."""
     low, high = energies[part.start], energies[part.stop - 1]
     centre = (low + high) / 2
-    if part.stop - part.start <= few or np.hypot(max(abs(centre) - omega_max, 0), eta) >= _REACH * (high - centre):
+    if part.stop - part.start <= few or np.hypot(max(abs(centre) - omega_max, 0), eta) >= REACH * (high - centre):
         yield part
     else:
         middle = int(np.searchsorted(energies, centre))
@@ -51,7 +57,7 @@ def compress(poles: Poles, omega_max: float, eta: float) -> Poles:
     """The same function for |Re z| ≤ omega_max and Im z ≥ eta."""
     energies, signs, couplings = poles
     strengths = np.linalg.norm(couplings / np.maximum(np.linalg.norm(couplings, axis=0), 1e-150), axis=1)
-    few, pieces = _ORDER * couplings.shape[1], [(energies[:0], signs[:0], couplings[:0])]
+    few, pieces = ORDER * couplings.shape[1], [(energies[:0], signs[:0], couplings[:0])]
     for sign in (1.0, -1.0):
         chosen = np.flatnonzero((signs == sign) & (strengths > 1e-7))
         chosen = chosen[np.argsort(energies[chosen], kind="stable")]
