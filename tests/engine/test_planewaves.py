@@ -1,5 +1,9 @@
 """The transforms, the Hamiltonian and the eigensolver against NumPy."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -13,6 +17,7 @@ from aiida_magnon.engine.kernels.transform import Transform
 from aiida_magnon.engine.terms.xc.local import local_derivatives
 from tests.engine.plain import dense_hamiltonian, from_grid, spinor_model, to_grid
 from tests.engine.running import Q, difference
+from tests.groundstates import ENVIRONMENT
 
 
 def noise(random, *shape):
@@ -20,16 +25,17 @@ def noise(random, *shape):
 
 
 @pytest.mark.parametrize(("grid", "spins"), [((18, 18, 18), 1), ((8, 15, 14), 2), ((11, 32, 25), 1), ((27, 1, 13), 2)])
-def test_fused_transforms(grid, spins):
+@pytest.mark.parametrize(("kind", "allowed"), [(np.complex128, 1e-13), (np.complex64, 3e-6)])
+def test_fused_transforms(grid, spins, kind, allowed):
     random, cell, bands = np.random.default_rng(1), Cell(np.diag(grid) * 0.7, grid), 5
     millers = [cell.sphere(k * (np.array(grid) > 1), 4.0) for k in random.uniform(-0.5, 0.5, (3, 3))]
-    sources, others = ([noise(random, bands, spins, len(miller)) for miller in millers] for _ in range(2))
-    local, field = noise(random, 2, spins * spins, *grid)
+    sources, others = ([noise(random, bands, spins, len(miller)).astype(kind) for miller in millers] for _ in range(2))
+    local, field = noise(random, 2, spins * spins, *grid).astype(kind)
     layout, members = np.arange(spins * spins).reshape(spins, spins), np.arange(3 * bands)
 
     transform = Transform(grid, millers, spins)
     orbitals = transform.to_real(members, stack_padded(others), empty_cells(transform.cells(len(members))))
-    target, density = np.zeros_like(stack_padded(sources)), np.zeros_like(local)
+    target, density = np.zeros_like(stack_padded(sources)), np.zeros(local.shape, complex)
     matrices = {"local": (local, layout), "field": (field, layout), "density": (density, layout)}
     transform.run(members, source=stack_padded(sources), target=target, orbitals=orbitals, **matrices)
 
@@ -41,8 +47,21 @@ def test_fused_transforms(grid, spins):
         )
         expected_target.append(from_grid(miller, product))
         expected_density += np.einsum("ns...,nt...->st...", y, psi.conj())
-    assert difference(target, stack_padded(expected_target)) < 1e-13
-    assert difference(density[layout], expected_density) < 1e-13
+    assert difference(target, stack_padded(expected_target)) < allowed
+    assert difference(density[layout], expected_density) < allowed
+
+
+@pytest.mark.cluster
+def test_transforms_in_the_other_register_width(tmp_path):
+    """The wide packs run on any CPU, split into its own registers."""
+    script = (
+        "import numpy as np; from aiida_magnon.engine.kernels import simd; "
+        "simd.REGISTER = 96 - simd.REGISTER; simd.PACK = 2 * simd.REGISTER; "
+        "from tests.engine.test_planewaves import test_fused_transforms as test; "
+        "test((6, 5, 6), 2, np.complex128, 1e-13); test((6, 5, 6), 1, np.complex64, 3e-6)"
+    )
+    environment = ENVIRONMENT | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], env=environment, check=True)
 
 
 @pytest.fixture(scope="module")

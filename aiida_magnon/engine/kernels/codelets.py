@@ -1,7 +1,7 @@
-"""Straight-line Fourier transforms of any length over cells:  y_k = Σ_j x_j exp(2πi jk/n).
+"""Straight-line Fourier transforms of any length over packs:  y_k = Σ_j x_j exp(2πi jk/n).
 
 A codelet finds its inputs and outputs through tables of byte offsets. Pointing the entries of an empty stick at a
-cell of zeros, or at a cell that nobody reads, is how the transforms are pruned. Exchanging the real and imaginary
+pack of zeros, or at a pack that nobody reads, is how the transforms are pruned. Exchanging the real and imaginary
 parts on the way in and out reverses the sign of the exponent, so one codelet serves both directions.
 """
 
@@ -15,9 +15,9 @@ import numba
 from llvmlite import ir
 from numba import types
 
-from aiida_magnon.engine.kernels.simd import CELL, Real, intrinsic
+from aiida_magnon.engine.kernels.simd import REGISTER, Real, intrinsic, vector_of
 
-TO_REAL, TO_RECIPROCAL = 0, CELL // 2
+TO_REAL, TO_RECIPROCAL = 0, REGISTER
 Complex = tuple[Real, Real]
 Outputs = Iterator[tuple[int, Complex]]
 
@@ -78,10 +78,13 @@ def _transform(n: int, read: Callable[[int], Complex]) -> Outputs:
 
 
 @intrinsic(prefer_literal=True)
-def _emit(typing: Any, n: Any, source: Any, source_table: Any, target: Any, target_table: Any, direction: Any) -> Any:
+def _emit(
+    typing: Any, n: Any, bits: Any, source: Any, source_table: Any, target: Any, target_table: Any, direction: Any
+) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
-        _, source, source_table, target, target_table, direction = args
-        parts = direction, builder.sub(direction.type(CELL // 2), direction)
+        _, _, source, source_table, target, target_table, direction = args
+        vector = vector_of(bits.literal_value)
+        parts = direction, builder.sub(direction.type(REGISTER), direction)
 
         def addresses(base: ir.Value, table: ir.Value, index: int) -> list[ir.Value]:
             entry = builder.inttoptr(builder.add(table, table.type(8 * index)), table.type.as_pointer())
@@ -90,25 +93,25 @@ def _emit(typing: Any, n: Any, source: Any, source_table: Any, target: Any, targ
 
         def read(j: int) -> Complex:
             real, imaginary = addresses(source, source_table, j)
-            return Real.load(builder, real), Real.load(builder, imaginary)
+            return Real.load(builder, vector, real), Real.load(builder, vector, imaginary)
 
         length = n.literal_value
         for k, value in _transform(length, read) if length > 1 else [(0, read(0))]:
             for part, address in zip(value, addresses(target, target_table, k), strict=True):
                 part.store(address)
 
-    return types.void(n, *[types.int64] * 5), emit
+    return types.void(n, bits, *[types.int64] * 5), emit
 
 
 @cache
-def codelet(n: int) -> Any:
-    """The compiled transform of length `n`; kernels `call` its `address`."""
+def codelet(n: int, bits: int) -> Any:
+    """The compiled transform of length `n`, for reals of so many `bits`; kernels `call` its `address`."""
 
     def transform(source: int, source_table: int, target: int, target_table: int, direction: int) -> None:
-        _emit(n, source, source_table, target, target_table, direction)
+        _emit(n, bits, source, source_table, target, target_table, direction)
 
     # A cache file per length: jobs that compile different lengths at the same time must not share an index.
-    transform.__qualname__ = f"transform_{n}"
+    transform.__qualname__ = f"transform_{n}_{bits}"
     return numba.cfunc(types.void(*[types.int64] * 5), cache=True)(transform)
 
 

@@ -1,21 +1,34 @@
-"""Eight complex numbers as one numba value, so that a kernel treats eight orbitals at once.
+"""A register of complex numbers as one numba value, so that a kernel treats several orbitals at once.
 
-In memory a value is a *cell* of 128 bytes: eight real parts, then eight imaginary parts. LLVM lowers the vectors
-to whatever width the processor has. Addresses are plain integers.
+In memory such a value is a *pack*: a register of real parts, then one of imaginary parts. A register holds 8 doubles
+with AVX-512 and 4 on other CPUs, or twice as many singles. A wider pack would not leave a transform enough registers.
+Addresses are plain integers. An argument `like` is a pack that only gives the precision.
+
+Work and memory are planned in *cells* of eight complex doubles, which are alike on all CPUs.
 """
 
+from functools import cache
 from typing import Any
 
+import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, register_model
+
+
+def _register_bytes() -> int:
+    """Of the CPU that numba compiles for, by which it also files its cache."""
+    features = getattr(numba.config, "CPU_FEATURES", None)
+    return 64 if "+avx512f" in (get_host_cpu_features() if features is None else features).split(",") else 32
+
 
 LANES = 8
 CELL = 16 * LANES
-VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_PAIR = ir.ArrayType(VECTOR, 2)
+REGISTER = _register_bytes()
+PACK = 2 * REGISTER
 _INT32 = ir.IntType(32)
 intrinsic: Any = extending.intrinsic  # its annotations count the typing context among the caller's arguments
 
@@ -28,21 +41,27 @@ def empty_cells(*shape: int) -> np.ndarray:
     return buffer[start : start + size].reshape(*shape, 2, LANES)
 
 
+def vector_of(bits: int) -> ir.VectorType:
+    """A register of reals of this size."""
+    return ir.VectorType(ir.DoubleType() if bits == 64 else ir.FloatType(), 8 * REGISTER // bits)
+
+
 class Real:
-    """Eight real numbers in generated code, with arithmetic that emits instructions."""
+    """A register of real numbers in generated code, with arithmetic that emits instructions."""
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
 
     @classmethod
-    def load(cls, builder: ir.IRBuilder, address: ir.Value) -> "Real":
-        return cls(builder, builder.load(builder.inttoptr(address, VECTOR.as_pointer()), align=8))
+    def load(cls, builder: ir.IRBuilder, vector: ir.VectorType, address: ir.Value) -> "Real":
+        return cls(builder, builder.load(builder.inttoptr(address, vector.as_pointer()), align=8))
 
     def store(self, address: ir.Value) -> None:
-        self.builder.store(self.value, self.builder.inttoptr(address, VECTOR.as_pointer()), align=8)
+        self.builder.store(self.value, self.builder.inttoptr(address, self.value.type.as_pointer()), align=8)
 
     def _emit(self, operation: Any, other: "Real | float") -> "Real":
-        value = other.value if isinstance(other, Real) else ir.Constant(VECTOR, [other] * LANES)
+        vector = self.value.type
+        value = other.value if isinstance(other, Real) else ir.Constant(vector, [other] * vector.count)
         return Real(self.builder, operation(self.value, value, flags=["contract"]))
 
     def __add__(self, other: "Real") -> "Real":
@@ -55,17 +74,19 @@ class Real:
         return self._emit(self.builder.fmul, other)
 
 
-class _Lanes(types.Type):
-    pass
+class _Pack(types.Type):
+    def __init__(self, bits: int) -> None:
+        self.bits = bits
+        super().__init__(f"pack{bits}")
 
 
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
+@register_model(_Pack)
+class _PackModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _PAIR)
+        super().__init__(manager, numba_type, ir.ArrayType(vector_of(numba_type.bits), 2))
 
 
-_lanes = _Lanes("lanes")
+_pack = cache(_Pack)
 
 
 def _parts(builder: ir.IRBuilder, pair: ir.Value) -> list[Real]:
@@ -80,41 +101,50 @@ def _shuffle(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, picks: li
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(picks)), picks))
 
 
-def _broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> Real:
-    vector = builder.insert_element(ir.Constant(VECTOR, None), scalar, _INT32(0))
-    return Real(builder, _shuffle(builder, vector, vector, [0] * LANES))
+def _broadcast(builder: ir.IRBuilder, scalar: ir.Value, count: int) -> Real:
+    vector = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, count), None), scalar, _INT32(0))
+    return Real(builder, _shuffle(builder, vector, vector, [0] * count))
 
 
 @intrinsic
-def zero(typing: Any) -> Any:
-    return _lanes(), lambda context, builder, signature, args: ir.Constant(_PAIR, None)
+def real_bytes(typing: Any, like: Any) -> Any:
+    """The size of one real number, as a constant."""
+    return types.int64(like), lambda context, builder, signature, args: ir.IntType(64)(like.bits // 8)
 
 
 @intrinsic
-def load(typing: Any, address: Any) -> Any:
+def zeros_for(typing: Any, reals: Any) -> Any:
+    """A pack of zeros in the precision of an array."""
+    pair = ir.ArrayType(vector_of(reals.dtype.bitwidth), 2)
+    return _pack(reals.dtype.bitwidth)(reals), lambda context, builder, signature, args: ir.Constant(pair, None)
+
+
+@intrinsic
+def load(typing: Any, like: Any, address: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-        return _pair(builder, *(Real.load(builder, builder.add(args[0], args[0].type(at))) for at in (0, CELL // 2)))
+        places = (builder.add(args[1], args[1].type(at)) for at in (0, REGISTER))
+        return _pair(builder, *(Real.load(builder, vector_of(like.bits), place) for place in places))
 
-    return _lanes(types.int64), emit
+    return like(like, types.int64), emit
 
 
 @intrinsic
 def store(typing: Any, address: Any, value: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
-        for at, part in zip((0, CELL // 2), _parts(builder, args[1]), strict=True):
+        for at, part in zip((0, REGISTER), _parts(builder, args[1]), strict=True):
             part.store(builder.add(args[0], args[0].type(at)))
 
-    return types.void(types.int64, _lanes), emit
+    return types.void(types.int64, value), emit
 
 
 @intrinsic
 def prefetch(typing: Any, address: Any) -> Any:
-    """Start to fetch a cell into the cache. Any address will do: a prefetch cannot fault."""
+    """Start to fetch a pack into the cache. Any address will do: a prefetch cannot fault."""
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for at in (0, CELL // 2):
+        for at in range(0, PACK, 64):
             pointer = builder.inttoptr(builder.add(args[0], args[0].type(at)), cgutils.voidptr_t)
             builder.call(function, [pointer, _INT32(0), _INT32(2), _INT32(1)])
 
@@ -123,15 +153,18 @@ def prefetch(typing: Any, address: Any) -> Any:
 
 @intrinsic
 def multiply_add(typing: Any, total: Any, address: Any, value: Any) -> Any:
-    """total + factor · value, with the complex128 factor read from `address`."""
+    """total + factor · value, with the complex factor of the same precision read from `address`."""
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-        pointer = builder.inttoptr(args[1], ir.DoubleType().as_pointer())
-        a, b = (_broadcast(builder, builder.load(builder.gep(pointer, [_INT32(part)]))) for part in range(2))
+        vector = vector_of(value.bits)
+        pointer = builder.inttoptr(args[1], vector.element.as_pointer())
+        a, b = (
+            _broadcast(builder, builder.load(builder.gep(pointer, [_INT32(part)])), vector.count) for part in range(2)
+        )
         (real, imaginary), (x, y) = _parts(builder, args[0]), _parts(builder, args[2])
         return _pair(builder, real + a * x - b * y, imaginary + a * y + b * x)
 
-    return _lanes(_lanes, types.int64, _lanes), emit
+    return value(value, types.int64, value), emit
 
 
 @intrinsic
@@ -141,15 +174,17 @@ def add_overlap(typing: Any, address: Any, left: Any, right: Any, rounder: Any) 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
         (a, b), (x, y) = _parts(builder, args[1]), _parts(builder, args[2])
         real, imaginary = (a * x + b * y).value, (a * y - b * x).value
-        even, odd = ([lane + part + side for lane in range(0, LANES, 2) for side in (0, LANES)] for part in range(2))
+        lanes = real.type.count
+        even, odd = ([lane + part + side for lane in range(0, lanes, 2) for side in (0, lanes)] for part in range(2))
         total = builder.fadd(_shuffle(builder, real, imaginary, even), _shuffle(builder, real, imaginary, odd))
         while (half := total.type.count // 2) > 1:
             low, high = (_shuffle(builder, total, total, list(range(at, at + half))) for at in (0, half))
             total = builder.fadd(low, high)
-        big = _broadcast(builder, args[3]).value
-        big = _shuffle(builder, big, big, [0, 1])
+        if left.bits < 64:
+            total = builder.fpext(total, ir.VectorType(ir.DoubleType(), 2))
+        big = _broadcast(builder, args[3], 2).value
         total = builder.fsub(builder.fadd(total, big), big)
         pointer = builder.inttoptr(args[0], total.type.as_pointer())
         builder.store(builder.fadd(builder.load(pointer, align=8), total), pointer, align=8)
 
-    return types.void(types.int64, _lanes, _lanes, types.float64), emit
+    return types.void(types.int64, left, left, types.float64), emit

@@ -1,33 +1,47 @@
 """The one numba kernel that touches the real-space grid.
 
-It takes eight orbitals at a time from plane waves to real space, one line of the grid at a time, does the products
+It takes a pack of orbitals at a time from plane waves to real space, one line of the grid at a time, does the products
 while the line is in the first-level cache, and transforms back. Axis 0 is transformed for the occupied sticks only
 and axis 1 for the occupied rows only; no orbital exists on the whole grid unless it is asked for.
 """
+
+from typing import Any
 
 import numba
 import numpy as np
 
 from aiida_magnon.engine.kernels.codelets import TO_REAL, TO_RECIPROCAL, call
-from aiida_magnon.engine.kernels.simd import CELL, LANES, add_overlap, load, multiply_add, prefetch, store, zero
+from aiida_magnon.engine.kernels.simd import (
+    PACK,
+    REGISTER,
+    add_overlap,
+    load,
+    multiply_add,
+    prefetch,
+    real_bytes,
+    store,
+    zeros_for,
+)
 
 
 @numba.njit(inline="always")
-def _multiply(line: int, first: bool, field: np.ndarray, at: int, orbital: int, spins: int, n: int) -> None:
-    """line_s (+)= Σ_t field_st orbital_t along a line, `at` bytes into each field; `orbital` may be `line`."""
+def _multiply(zero: Any, line: int, first: bool, field: np.ndarray, at: int, orbital: int, spins: int, n: int) -> None:
+    """line_s (+)= Σ_t field_st orbital_t along a line, from point `at` of each field; `orbital` may be `line`."""
+    size = 2 * real_bytes(zero)
+    at *= size
     if spins == 1:
         factor = field[0, 0] + at
         for z in range(n):
-            total = zero() if first else load(line + z * CELL)
-            store(line + z * CELL, multiply_add(total, factor + 16 * z, load(orbital + z * CELL)))
+            total = zero if first else load(zero, line + z * PACK)
+            store(line + z * PACK, multiply_add(total, factor + size * z, load(zero, orbital + z * PACK)))
     else:
         factors = (field[0, 0] + at, field[0, 1] + at), (field[1, 0] + at, field[1, 1] + at)
         for z in range(n):
-            up, down = load(orbital + z * CELL), load(orbital + (n + z) * CELL)
+            up, down = load(zero, orbital + z * PACK), load(zero, orbital + (n + z) * PACK)
             for s in range(2):
-                cell = line + (s * n + z) * CELL
-                total = multiply_add(zero() if first else load(cell), factors[s][0] + 16 * z, up)
-                store(cell, multiply_add(total, factors[s][1] + 16 * z, down))
+                pack = line + (s * n + z) * PACK
+                total = multiply_add(zero if first else load(zero, pack), factors[s][0] + size * z, up)
+                store(pack, multiply_add(total, factors[s][1] + size * z, down))
 
 
 @numba.njit(cache=True, nogil=True)
@@ -51,35 +65,38 @@ def sweep(
 
         ψ = y  (`keep`);    density_st += y_s conj(ψ_t);    target += FFT[local y + field ψ]
 
-    codelets: (3,) addresses. tables, slots, members: see `Transform`. points: cells of the sphere. work: cells.
-    source, target: (blocks, bands, spins, plane waves), or empty. orbitals: address of the cells
+    codelets: (3,) addresses. tables, slots, members: see `Transform`. points: packs of the sphere.
+    work: packs, as reals of the precision that all else has, but for the density, which is always double.
+    source, target: (blocks, bands, spins, plane waves), or empty. orbitals: address of the packs
     (groups, n0, n1, spins, n2), or 0. local, field, density: (spins, spins) addresses of complex grids, or empty.
     """
     sphere_table, stick_table, row_table = tables
     _, sticks, n0 = sphere_table.shape
     _, rows, n1 = stick_table.shape
     n2 = row_table.shape[1]
+    zero = zeros_for(work)
+    width = REGISTER // real_bytes(zero)
     reads, writes = source.size > 0, target.size > 0
     _, bands, spins, waves = source.shape if reads else target.shape
-    slab, row = ((sticks + 2) | 1) * CELL, (n1 | 1) * CELL
+    slab, row = ((sticks + 2) | 1) * PACK, (n1 | 1) * PACK
 
     # Four buffers per spin: the sphere, its sticks along axis 0, one plane, one line. Each of the first three
     # ends with a part that stays zero and a part that nobody reads.
-    sphere = work[: spins * points * 2 * LANES].reshape(spins, points, 2, LANES)
+    sphere = work[: spins * points * 2 * width].reshape(spins, points, 2, width)
     sphere_at = np.int64(work.ctypes.data)
-    sticks_at = sphere_at + spins * points * CELL
+    sticks_at = sphere_at + spins * points * PACK
     plane_at = sticks_at + spins * n0 * slab
     line = plane_at + spins * (rows + 2) * row
     for x in range(spins * n0):
-        store(sticks_at + x * slab + sticks * CELL, zero())
+        store(sticks_at + x * slab + sticks * PACK, zero)
     for s in range(spins):
         for y in range(n1):
-            store(plane_at + (s * (rows + 2) + rows) * row + y * CELL, zero())
+            store(plane_at + (s * (rows + 2) + rows) * row + y * PACK, zero)
     strides = np.empty((2, max(n0, n1, n2)), np.int64)
     for i in range(strides.shape[1]):
-        strides[0, i], strides[1, i] = i * CELL, i * slab
-    by_cell = np.int64(strides.ctypes.data)
-    by_slab = by_cell + strides.strides[0]
+        strides[0, i], strides[1, i] = i * PACK, i * slab
+    by_pack = np.int64(strides.ctypes.data)
+    by_slab = by_pack + strides.strides[0]
     sphere_in, stick_in, row_in = (
         np.int64(sphere_table.ctypes.data),
         np.int64(stick_table.ctypes.data),
@@ -89,62 +106,64 @@ def sweep(
     along0, along1, along2 = codelets[0], codelets[1], codelets[2]
     scale = 1.0 / (n0 * n1 * n2)
 
-    for first in range(0, len(members), LANES):
-        lanes = min(LANES, len(members) - first)
+    for first in range(0, len(members), width):
+        lanes = min(width, len(members) - first)
         for s in range(spins):
             for point in range(0 if reads else points - 2, points):
-                store(sphere_at + (s * points + point) * CELL, zero())
+                store(sphere_at + (s * points + point) * PACK, zero)
             if reads:
                 for lane in range(lanes):
                     block, band = divmod(members[first + lane], bands)
                     for wave in range(waves):
                         value, slot = source[block, band, s, wave], slots[block, wave]
                         sphere[s, slot, 0, lane], sphere[s, slot, 1, lane] = value.real, value.imag
-                base, into = sphere_at + s * points * CELL, sticks_at + s * n0 * slab
+                base, into = sphere_at + s * points * PACK, sticks_at + s * n0 * slab
                 for stick in range(sticks):
-                    call(along0, base, sphere_in + 8 * stick * n0, into + stick * CELL, by_slab, TO_REAL)
+                    call(along0, base, sphere_in + 8 * stick * n0, into + stick * PACK, by_slab, TO_REAL)
 
         for x in range(n0):
             if reads:
                 for s in range(spins):
                     base, into = sticks_at + (s * n0 + x) * slab, plane_at + s * (rows + 2) * row
                     for r in range(rows):
-                        call(along1, base, stick_in + 8 * r * n1, into + r * row, by_cell, TO_REAL)
+                        call(along1, base, stick_in + 8 * r * n1, into + r * row, by_pack, TO_REAL)
             for y in range(n1):
-                at = 16 * (x * n1 + y) * n2
-                orbital = orbitals + ((first // LANES * n0 + x) * n1 + y) * spins * n2 * CELL
+                at = (x * n1 + y) * n2
+                orbital = orbitals + ((first // width * n0 + x) * n1 + y) * spins * n2 * PACK
                 if orbitals and not keep:
                     for z in range(spins * n2):
-                        prefetch(orbital + (2 * spins * n2 + z) * CELL)
+                        prefetch(orbital + (2 * spins * n2 + z) * PACK)
                 if reads:
                     for s in range(spins):
-                        base = plane_at + s * (rows + 2) * row + y * CELL
-                        call(along2, base, row_in, (orbital if keep else line) + s * n2 * CELL, by_cell, TO_REAL)
+                        base = plane_at + s * (rows + 2) * row + y * PACK
+                        call(along2, base, row_in, (orbital if keep else line) + s * n2 * PACK, by_pack, TO_REAL)
                 if density.size:
                     for s in range(spins):
                         for t in range(spins):
-                            into, left, right = density[s, t] + at, orbital + t * n2 * CELL, line + s * n2 * CELL
+                            into, left, right = density[s, t] + 16 * at, orbital + t * n2 * PACK, line + s * n2 * PACK
                             for z in range(n2):
-                                add_overlap(into + 16 * z, load(left + z * CELL), load(right + z * CELL), rounder)
+                                add_overlap(
+                                    into + 16 * z, load(zero, left + z * PACK), load(zero, right + z * PACK), rounder
+                                )
                 if local.size:
-                    _multiply(line, True, local, at, line, spins, n2)
+                    _multiply(zero, line, True, local, at, line, spins, n2)
                 if field.size:
-                    _multiply(line, local.size == 0, field, at, orbital, spins, n2)
+                    _multiply(zero, line, local.size == 0, field, at, orbital, spins, n2)
                 if writes:
                     for s in range(spins):
-                        into = plane_at + s * (rows + 2) * row + y * CELL
-                        call(along2, line + s * n2 * CELL, by_cell, into, row_out, TO_RECIPROCAL)
+                        into = plane_at + s * (rows + 2) * row + y * PACK
+                        call(along2, line + s * n2 * PACK, by_pack, into, row_out, TO_RECIPROCAL)
             if writes:
                 for s in range(spins):
                     base, into = plane_at + s * (rows + 2) * row, sticks_at + (s * n0 + x) * slab
                     for r in range(rows):
-                        call(along1, base + r * row, by_cell, into, stick_out + 8 * r * n1, TO_RECIPROCAL)
+                        call(along1, base + r * row, by_pack, into, stick_out + 8 * r * n1, TO_RECIPROCAL)
 
         if writes:
             for s in range(spins):
-                base, into = sticks_at + s * n0 * slab, sphere_at + s * points * CELL
+                base, into = sticks_at + s * n0 * slab, sphere_at + s * points * PACK
                 for stick in range(sticks):
-                    call(along0, base + stick * CELL, by_slab, into, sphere_out + 8 * stick * n0, TO_RECIPROCAL)
+                    call(along0, base + stick * PACK, by_slab, into, sphere_out + 8 * stick * n0, TO_RECIPROCAL)
                 for lane in range(lanes):
                     block, band = divmod(members[first + lane], bands)
                     for wave in range(waves):

@@ -2,18 +2,19 @@
 
 import threading
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
 from aiida_magnon.engine.kernels.codelets import codelet
-from aiida_magnon.engine.kernels.simd import CELL, LANES, empty_cells
+from aiida_magnon.engine.kernels.simd import CELL, LANES, PACK, empty_cells
 from aiida_magnon.engine.kernels.sweep import sweep
 
 Grid = tuple[int, int, int]
 SpinMatrix = tuple[np.ndarray, np.ndarray]
 """A matrix in spin at each grid point: complex (components, *grid), and (spins, spins), which component is where."""
 
-_NO_ORBITALS = np.empty((0, 0, 0, 0), complex)
+_NO_ORBITALS = {bits: np.empty((0, 0, 0, 0), f"c{bits // 4}") for bits in (32, 64)}
 _NO_FIELD = np.empty((0, 0), np.int64)
 _scratch = threading.local()
 
@@ -25,11 +26,16 @@ def scratch_cells(name: str, count: int) -> np.ndarray:
     return getattr(_scratch, name)
 
 
-def _addresses(matrix: SpinMatrix | None) -> np.ndarray:
+@cache
+def _codelets(grid: Grid, bits: int) -> np.ndarray:
+    return np.array([codelet(n, bits).address for n in grid])
+
+
+def _addresses(matrix: SpinMatrix | None, bits: int) -> np.ndarray:
     if matrix is None:
         return _NO_FIELD
     values, components = matrix
-    assert values.dtype == complex and values[0].flags.c_contiguous
+    assert values.dtype == _NO_ORBITALS[bits].dtype and values[0].flags.c_contiguous
     return values.__array_interface__["data"][0] + components * values.strides[0]
 
 
@@ -45,8 +51,8 @@ def _table(shape: tuple[int, ...], index: tuple[np.ndarray, ...], stride: int) -
 class Transform:
     """For orbitals laid out as (blocks, bands, spins, plane waves), each block with plane waves of its own.
 
-    Blocks are padded with zeros to a common shape. The orbitals that exist are packed eight to a group across the
-    blocks, so a k-point with five bands wastes no lanes.
+    Blocks are padded with zeros to a common shape. The orbitals that exist are packed across the blocks, so a
+    k-point with five bands wastes no lanes. Orbitals and potentials are all double or all single in one call.
     """
 
     def __init__(self, grid: Grid, millers: Sequence[np.ndarray], spins: int) -> None:
@@ -59,15 +65,15 @@ class Transform:
         rows, row_of_stick = np.unique(sticks // n1, return_inverse=True)
         self._points = len(points) + 2
         self._tables = (
-            _table((len(sticks), n0), (stick_of_point, points % n0), CELL),
-            _table((len(rows), n1), (row_of_stick, sticks % n1), CELL),
-            _table((n2,), (rows,), (n1 | 1) * CELL),
+            _table((len(sticks), n0), (stick_of_point, points % n0), PACK),
+            _table((len(rows), n1), (row_of_stick, sticks % n1), PACK),
+            _table((n2,), (rows,), (n1 | 1) * PACK),
         )
         self._slots = np.full((len(keys), max(map(len, keys))), len(points), np.uint32)
         for slots, key in zip(self._slots, keys, strict=True):
             slots[: len(key)] = np.searchsorted(points, key)
-        self._codelets = np.array([codelet(n).address for n in grid])
-        self._work = spins * (self._points + n0 * ((len(sticks) + 2) | 1) + (len(rows) + 2) * (n1 | 1) + n2)
+        packs = spins * (self._points + n0 * ((len(sticks) + 2) | 1) + (len(rows) + 2) * (n1 | 1) + n2)
+        self._work = -(-packs * PACK // CELL)
 
     def cells(self, orbitals: int) -> int:
         """The cells that this many orbitals take in real space."""
@@ -82,8 +88,8 @@ class Transform:
         self,
         members: np.ndarray,
         *,
-        source: np.ndarray = _NO_ORBITALS,
-        target: np.ndarray = _NO_ORBITALS,
+        source: np.ndarray | None = None,
+        target: np.ndarray | None = None,
         orbitals: np.ndarray | None = None,
         keep: bool = False,
         local: SpinMatrix | None = None,
@@ -96,20 +102,23 @@ class Transform:
         members: the orbitals that exist, as block × bands + band. orbitals: cells from `to_real`.
         rounder: from `parallel.rounder`, to make the density independent of the order of the sum.
         """
+        given = source if target is None else target
+        assert given is not None and (source is None or source.dtype == given.dtype)
+        bits = 4 * given.itemsize
         assert orbitals is None or orbitals.size >= self.cells(len(members)) * 2 * LANES
         sweep(
-            self._codelets,
+            _codelets(self.grid, bits),
             self._tables,
             self._points,
             self._slots,
             members,
-            scratch_cells("work", self._work),
-            source,
-            target,
+            scratch_cells("work", self._work).view(f"f{bits // 8}"),
+            _NO_ORBITALS[bits] if source is None else source,
+            _NO_ORBITALS[bits] if target is None else target,
             0 if orbitals is None else orbitals.ctypes.data,
             keep,
-            _addresses(local),
-            _addresses(field),
-            _addresses(density),
+            _addresses(local, bits),
+            _addresses(field, bits),
+            _addresses(density, 64),
             rounder,
         )
