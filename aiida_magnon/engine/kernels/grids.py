@@ -1,0 +1,51 @@
+"""The cheapest grid that holds a sphere of Fourier components.
+
+A grid of N₁ × N₂ × N₃ points confuses two waves that differ by a vector of the lattice of the N_i b_i. So a sphere
+fits if its diameter is below the shortest such vector. The usual rule, that its bounding box must fit, asks for more
+in an oblique cell: 1.8 times the points for bcc and fcc, and 1.3 times for a hexagonal cell.
+"""
+
+import itertools
+
+import numpy as np
+
+from aiida_magnon.engine.kernels.transform import Grid
+
+_COST = {2: 1.0, 3: 1.8, 5: 2.6, 7: 3.3}  # of a prime factor of the length, for each point
+_POINT_COST = 2.0  # of the products on the grid, in the same unit
+
+
+def _line_cost(n: int) -> float:
+    cost = 0.0
+    for prime, each in _COST.items():
+        while n % prime == 0:
+            n, cost = n // prime, cost + each
+    return cost if n == 1 else np.inf
+
+
+def _cost(grid: Grid) -> float:
+    """The transforms along the first two axes skip most of their lines."""
+    return float(np.prod(grid) * (np.dot([0.3, 0.6, 1], [_line_cost(n) for n in grid]) + _POINT_COST))
+
+
+def _aliases(vectors: np.ndarray, grid: Grid, diameter: float) -> set[tuple[int, ...]]:
+    """The Miller indices, up to this length, that the grid takes for zero."""
+    reach = diameter * np.linalg.norm(vectors, axis=1) / (2 * np.pi) // grid
+    box = np.array(list(itertools.product(*(range(-int(most), int(most) + 1) for most in reach)))) * grid
+    return set(map(tuple, box[np.linalg.norm(2 * np.pi * box @ np.linalg.inv(vectors).T, axis=1) <= diameter]))
+
+
+def cheapest_grid(vectors: np.ndarray, radius: float, usual: Grid) -> Grid:
+    """One that confuses no two waves within `radius` of any centre, unless the `usual` grid confuses them too.
+
+    vectors: (3, 3), the rows of the cell, in the inverse of the unit of `radius`.
+    """
+    diameter = 2 * radius * (1 + 1e-6)
+    allowed = _aliases(vectors, usual, diameter)
+    fewest = diameter / (2 * np.pi * np.linalg.norm(np.linalg.inv(vectors), axis=0))
+    sizes = [
+        [n for n in range(int(low) + 1, most) if _line_cost(n) < np.inf] + [most]
+        for low, most in zip(fewest, usual, strict=True)
+    ]
+    grids: list[Grid] = [usual, *itertools.product(*sizes)]  # type: ignore[list-item]
+    return next(grid for grid in sorted(grids, key=_cost) if _aliases(vectors, grid, diameter) <= allowed)

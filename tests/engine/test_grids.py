@@ -1,0 +1,29 @@
+"""The grid of the orbitals is small, and confuses no more waves than pw.x's."""
+
+import numpy as np
+import pytest
+
+from aiida_magnon.engine.crystal.cell import Cell
+from aiida_magnon.engine.kernels.grids import cheapest_grid
+
+
+def places(miller, grid):
+    return len(np.unique(miller % grid, axis=0))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_waves_stay_apart_in_any_cell(seed):
+    random = np.random.default_rng(seed)
+    vectors, radius = 5 * np.eye(3) + random.uniform(-2, 2, (3, 3)), random.uniform(4, 9)
+    usual = tuple(2 * int(reach) + 1 for reach in radius * np.linalg.norm(vectors, axis=1) / (2 * np.pi))
+    grid = cheapest_grid(vectors, radius, usual)
+    assert np.less_equal(grid, usual).all()
+    for q in random.uniform(-1, 1, (8, 3)):
+        miller = Cell(vectors, usual).sphere(q, radius**2)
+        assert places(miller, grid) == places(miller, usual)
+
+
+def test_oblique_cells_gain_and_a_cube_does_not():
+    bcc = 2.703 * np.array([[1, 1, 1], [-1, 1, 1], [-1, -1, 1]])
+    assert cheapest_grid(bcc, np.sqrt(120), (18, 18, 18)) == (14, 14, 14)
+    assert cheapest_grid(5 * np.eye(3), 10, (15, 15, 15)) == (15, 15, 15)
