@@ -7,22 +7,28 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from aiida import orm
-from aiida.common import NotExistent
 from aiida.engine import ProcessBuilder
+from aiida.schedulers.plugins.sge import SgeScheduler
 
 from aiida_magnon.cli import installation
+from aiida_magnon.cli.profile import find_node
 from aiida_magnon.cli.readers import read_material
-from aiida_magnon.cli.readers.material import Material, PwSettings, primitive, with_moments
+from aiida_magnon.cli.readers.material import Material, with_moments
+from aiida_magnon.cli.readers.pw.supercell import settings_for_supercell
+from aiida_magnon.cli.readers.structure import moments_of, pseudos_of, pw_inputs, structure_of
 from aiida_magnon.errors import InputError
+from aiida_magnon.formats import limits
+from aiida_magnon.workchains.cells.magnet import primitive
+from aiida_magnon.workchains.cells.propagation import propagated
 from aiida_magnon.workchains.dispersion import MagnonDispersionWorkChain
-from aiida_magnon.workchains.moments import assign_moments
 from aiida_magnon.workchains.protocols.overrides import merge_overrides, read_overrides
-from aiida_magnon.workchains.pseudos import choose_family
 
 _OF_THE_GROUND_STATE = (
     "moments",
+    "propagation",
+    "hubbard",
+    "hubbard_projectors",
     "primitive",
     "monolayer",
     "spin_orbit",
@@ -41,11 +47,15 @@ class Request:
     ground_state: str | None
     protocol: str | None
     moments: Sequence[str]
+    propagation: Sequence[float] | None
+    spiral_axis: Sequence[float] | None
     primitive: bool | None
     monolayer: bool
     spin_orbit: bool
     insulator: bool
     pseudo_family: str | None
+    hubbard: Sequence[tuple[str, float]]
+    hubbard_projectors: str | None
     ecutwfc: float | None
     k_mesh: Sequence[int] | None
     path: str | None
@@ -64,6 +74,7 @@ class Request:
     walltime: int | None
     queue: str | None
     account: str | None
+    parallel_env: str | None
     max_jobs: int | None
     q_per_job: int | None
     overrides: Path | None
@@ -86,6 +97,8 @@ def make_builder(request: Request) -> ProcessBuilder:
 
     if request.file is None:
         arguments = _existing_ground_state(request)
+        if request.pw_code is not None:  # it makes the ground state again if the files are gone
+            arguments["pw_code"] = installation.choose_code(installation.PW, request.pw_code, computer.label)
     else:
         arguments, scf = _new_ground_state(request, request.file, chosen)
         arguments["pw_code"] = installation.choose_code(installation.PW, request.pw_code, computer.label)
@@ -123,15 +136,20 @@ def _option_overrides(request: Request) -> dict[str, Any]:
 
 
 def _job_options(request: Request, computer: orm.Computer, ranks: int) -> dict[str, Any]:
-    for option, name in (("--queue", request.queue), ("--account", request.account)):
+    """The builder puts the resources into the terms of the scheduler."""
+    names = {"--queue": request.queue, "--account": request.account, "--parallel-env": request.parallel_env}
+    for option, name in names.items():
         if name is not None and not re.fullmatch(r"[\w.,:@/+-]+", name):  # it goes into the job script as it is
             raise InputError(f"{option} {name!r} is not a name; use letters, digits and . , : @ / + - _")
     machines = request.machines or 1
-    resources = {"num_machines": machines, "num_mpiprocs_per_machine": ranks}
-    if "num_machines" not in computer.get_scheduler().job_resource_class.get_valid_keys():  # SGE, LSF
-        resources = {"tot_num_mpiprocs": machines * ranks}
-    elif machines > 1 and computer.scheduler_type == "core.direct":
+    limits.RANKS.check(machines * ranks, "--machines times --ranks")
+    resources: dict[str, Any] = {"num_machines": machines, "num_mpiprocs_per_machine": ranks}
+    if machines > 1 and computer.scheduler_type == "core.direct":
         raise InputError(f"{computer.label} has no scheduler, and so one machine; leave out --machines")
+    if request.parallel_env is not None:
+        if not isinstance(computer.get_scheduler(), SgeScheduler):
+            raise InputError(f"the scheduler of {computer.label} is not SGE; leave out --parallel-env")
+        resources["parallel_env"] = request.parallel_env
     options = {"max_wallclock_seconds": request.walltime, "queue_name": request.queue, "account": request.account}
     return {"resources": resources} | {name: value for name, value in options.items() if value is not None}
 
@@ -144,88 +162,77 @@ def _existing_ground_state(request: Request) -> dict[str, Any]:
     source = request.ground_state or ""
     if "/" in source or (not source.isdigit() and Path(source).is_dir()):
         return {"ground_state": source}
-    try:
-        return {"ground_state": orm.load_node(source)}
-    except (NotExistent, ValueError, OverflowError):
-        raise InputError(f"{source!r} is neither a node nor a folder; give a pw.x run or its save folder") from None
+    if (node := find_node(source)) is None:
+        raise InputError(f"{source!r} is neither a node nor a folder; give a pw.x run or its save folder")
+    return {"ground_state": node}
 
 
 def _new_ground_state(request: Request, path: Path, chosen: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The builder's arguments for the crystal in a file, and what a pw.x input adds to the inputs of pw.x."""
-    material, form = read_material(path)
+    scf = chosen.get("scf")
+    material, form = read_material(path, needs_mesh=not (isinstance(scf, dict) and "kpoints" in scf))
     if request.monolayer:
         material = replace(material, pbc=(True, True, False))
     pw, family = material.pw, request.pseudo_family or chosen.get("pseudo_family")
     spin_orbit = request.spin_orbit or (pw is not None and pw.spin_orbit)
     pseudos = {}
     if pw is not None:
-        pseudos = _pseudos(material, pw, family, spin_orbit)
-        material = replace(material, moments=_moments_of(material, pw, pseudos))
-    material = with_moments(material, request.moments)
-    if request.primitive or (request.primitive is None and form == "cif"):
-        if pw is not None:
-            raise InputError("the k-mesh and the bands of a pw.x input belong to its cell; leave out --primitive")
-        material = primitive(material)
+        pseudos = pseudos_of(material, pw, family, spin_orbit)
+        material = replace(material, moments=moments_of(material, pw, pseudos))
+    material = with_moments(material, request.moments, tell_numbers=form == "cif")
+    if material.moments is None and pw is not None:
+        raise InputError(f"{path} has no starting_magnetization; add it, or give moments with --moment")
+    material = _magnetic_cell(request, material, form)
     for note in material.notes:
         warnings.warn(note, stacklevel=1)
 
-    structure, moments = _structure(material), None
-    if material.moments is not None:
-        moments = material.moments.tolist()
-        structure, _ = assign_moments(structure, moments)
-    elif pw is not None:
-        raise InputError(f"{path} has no starting_magnetization; add it, or give moments with --moment")
+    structure = structure_of(material)
     arguments = {
         "structure": structure,
-        "initial_magnetic_moments": moments,
+        "initial_magnetic_moments": None if material.moments is None else material.moments.tolist(),
         "spin_orbit": spin_orbit,
         "electronic_type": "insulator" if request.insulator or (pw is not None and pw.insulator) else "metal",
         "pseudo_family": family,
+        "hubbard": _by_kind(request.hubbard, material, structure),
+        "hubbard_projectors": request.hubbard_projectors,
     }
-    if pw is None:
-        return arguments, {}
-    replaced = ("ecutrho",) * bool(request.ecutwfc) + ("occupations", "smearing", "degauss") * request.insulator
-    system = {name: value for name, value in pw.parameters["SYSTEM"].items() if name not in replaced}
-    by_kind = {site.kind_name: pseudos[label] for site, label in zip(structure.sites, material.labels, strict=True)}
-    inputs = {"parameters": pw.parameters | {"SYSTEM": system}, "pseudos": by_kind}
-    return arguments, {"kpoints": list(pw.kpoints), "pw": inputs}
+    return arguments, {} if pw is None else pw_inputs(material, structure, pseudos, request.ecutwfc, request.insulator)
 
 
-def _structure(material: Material) -> orm.StructureData:
-    """The species of a pw.x input stay apart. Other files get one kind for each element, until moments split it."""
-    structure = orm.StructureData(cell=material.cell.tolist(), pbc=material.pbc)
-    species = list(dict.fromkeys(material.labels))
-    for element, label, position in zip(material.elements, material.labels, material.positions, strict=True):
-        name = element
-        if material.pw is not None:
-            plain = all(re.fullmatch(r"[A-Za-z0-9]{1,3}", other) for other in species)  # all that pw.x 6 reads
-            name = label if plain else element + np.base_repr(species.index(label) + 1, 36)
-        structure.append_atom(name=name, symbols=element, position=position.tolist())
-    return structure
+def _magnetic_cell(request: Request, material: Material, form: str) -> Material:
+    if request.propagation is not None:
+        given, material = material, propagated(material, request.propagation, request.spiral_axis)
+        material = settings_for_supercell(given, material)
+    if material.pw is not None:
+        if request.primitive:
+            raise InputError("the k-mesh and the bands of a pw.x input belong to its cell; leave out --primitive")
+        return material
+    by_default = form == "cif" or request.propagation is not None
+    return primitive(material) if (by_default if request.primitive is None else request.primitive) else material
 
 
-def _pseudos(material: Material, pw: PwSettings, family: str | None, spin_orbit: bool) -> dict[str, Any]:
-    """By species label: from the family if there is one, else the files that the input names."""
-    elements = dict(zip(material.labels, material.elements, strict=True))
-    if family is not None:
-        group = choose_family(family, _structure(material), spin_orbit)
-        return {label: group.get_pseudo(element) for label, element in elements.items()}
-    nodes: dict[Path, Any] = {}
-    for label, element in elements.items():
-        path = pw.pseudos[label]
-        if not path.is_file():
-            raise InputError(f"there is no pseudopotential {path}; correct pseudo_dir, or give --pseudo-family")
-        if path not in nodes:
-            nodes[path] = installation.load_pseudo(path)
-        if nodes[path].element != element:
-            raise InputError(f"{path.name} is for {nodes[path].element}, not for {label}; correct ATOMIC_SPECIES")
-    return {label: nodes[pw.pseudos[label]] for label in elements}
+def _by_kind(us: Sequence[tuple[str, float]], material: Material, structure: orm.StructureData) -> dict[str, float]:
+    """`--hubbard` names an element or a label of the file; the builder knows elements and kinds.
 
-
-def _moments_of(material: Material, pw: PwSettings, pseudos: dict[str, Any]) -> np.ndarray | None:
-    """(atoms, 3) μB. `starting_magnetization` is a fraction of the valence; since pw.x 7.3, above 1 it is in μB."""
-    sizes = np.linalg.norm(pw.polarisations, axis=1)
-    if not sizes.any():
-        return None
-    valences = np.array([pseudos[label].z_valence for label in material.labels])
-    return pw.polarisations * (1 if sizes.max() > 1 + 1e-9 else valences[:, None])
+    A label counts more than its element.
+    """
+    kinds: dict[str, set[str]] = {}
+    for label, kind in zip(material.labels, structure.get_site_kindnames(), strict=True):
+        kinds.setdefault(label.lower(), set()).add(kind)
+    elements = {element.lower() for element in material.elements}
+    named: dict[str, float] = {}
+    for name, u in us:
+        atom, _, shell = name.rpartition("-")
+        if atom.lower() in elements:
+            targets = {atom.capitalize()}
+        elif atom.lower() in kinds:
+            targets = kinds[atom.lower()]
+            if any(targets & others for label, others in kinds.items() if label != atom.lower()):
+                raise InputError(f"--hubbard cannot tell {atom} from atoms with the same moment; name its element")
+        else:
+            known = ", ".join(dict.fromkeys((*material.elements, *material.labels)))
+            raise InputError(f"--hubbard names no atom {atom!r}; use {known}")
+        for target in sorted(targets):
+            if named.setdefault(f"{target}-{shell}", u) != u:
+                raise InputError(f"--hubbard gives {name} two values; keep one")
+    return named

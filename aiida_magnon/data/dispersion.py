@@ -7,6 +7,7 @@ import numpy as np
 from aiida import orm
 
 from aiida_magnon.data.attributes import check_version, set_attributes
+from aiida_magnon.data.filecell import file_cell_of
 from aiida_magnon.data.spectrum import SpectrumData
 from aiida_magnon.errors import InputError
 from aiida_magnon.spectra import Peak
@@ -71,6 +72,10 @@ class DispersionData(orm.ArrayData):
             raise InputError(f"dispersion {self.pk} has no provenance here; export it with its creators")
         spectra = {link.link_label: link.node for link in self.creator.base.links.get_incoming(SpectrumData)}
         return [spectra[point_key(index)] for index in self.get_array("indices")]
+
+    def get_file_cell(self) -> np.ndarray | None:
+        """The cell of the user's file, (3, 3) rows in Å, in the frame of the spectra; None without the provenance."""
+        return None if self.creator is None else file_cell_of(self.creator.inputs.structure)
 
     def get_bands(self) -> orm.BandsData | None:
         """The branches in meV, if any q has a magnon in the window."""

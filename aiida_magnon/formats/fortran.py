@@ -1,23 +1,13 @@
-"""Numbers and logicals as Fortran programs write them, and the bytes of their files."""
+"""Numbers and logicals as Fortran programs write them."""
 
 import re
-from pathlib import Path
 
 import numpy as np
-
-from aiida_magnon.errors import FileError
 
 # The exponent's letter may be D or Q, and is dropped when the exponent has three digits: 1.0-100.
 _REAL = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([-+]?\d+)|([-+]\d+))?", re.IGNORECASE | re.ASCII)
 _LOGICAL = re.compile(r"\.?(?:(true|t)|false|f)\.?", re.IGNORECASE)
 _LARGEST = 1e100  # no physical value is larger, and products of such values stay finite
-
-
-def read_bytes(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise FileError(f"cannot read {path}: {error.strerror}; check its name and permissions") from None
 
 
 def real(word: str) -> float:

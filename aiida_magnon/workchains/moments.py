@@ -27,9 +27,7 @@ def assign_moments(
             raise InputError(f"the structure has no kind {unknown[0]!r} to give a moment; it has {', '.join(kinds)}")
         return structure, {kind: _vector(moments.get(kind, 0.0), spherical=True) for kind in kinds}
 
-    if isinstance(moments, str) or not hasattr(moments, "__len__") or len(moments) != len(structure.sites):
-        raise InputError(f"give one initial moment for each of the {len(structure.sites)} sites, or one for each kind")
-    vectors = [_vector(moment, spherical=False) for moment in moments]
+    vectors = site_moments(structure, moments)
     classes: list[tuple[str, np.ndarray]] = []
     members = []
     for site, vector in zip(structure.sites, vectors, strict=True):
@@ -51,6 +49,16 @@ def assign_moments(
         split = split_kinds if structure.is_stored else inspect.unwrap(split_kinds)
         structure = split(structure, orm.List([names[member] for member in members]))
     return structure, {name: vector for name, (_, vector) in zip(names, classes, strict=True)}
+
+
+def site_moments(structure: orm.StructureData, moments: Mapping[str, Any] | Sequence) -> np.ndarray:
+    """(sites, 3) μB, from moments as `assign_moments` takes them."""
+    if isinstance(moments, Mapping):
+        by_kind = assign_moments(structure, moments)[1]
+        return np.array([by_kind[kind] for kind in structure.get_site_kindnames()])
+    if isinstance(moments, str) or not hasattr(moments, "__len__") or len(moments) != len(structure.sites):
+        raise InputError(f"give one initial moment for each of the {len(structure.sites)} sites, or one for each kind")
+    return np.array([_vector(moment, spherical=False) for moment in moments])
 
 
 @calcfunction

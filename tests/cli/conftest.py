@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 
+from aiida_magnon.cli.readers import read_material
 from tests.cli.user import STRUCTURES, become, invoke, new_user
 
 
@@ -20,6 +21,18 @@ def call(user):
     """Calls a function as that user."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), become, (user,)) as child:
         yield lambda function, *arguments: child.submit(function, *arguments).result(timeout=900)
+
+
+@pytest.fixture
+def read(call, tmp_path):
+    """The crystal in a file with this text, or these bytes."""
+
+    def read(data):
+        path = tmp_path / "no ending"
+        path.write_bytes(data.encode() if isinstance(data, str) else data)
+        return call(read_material, path)[0]
+
+    return read
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from tests.cli.user import EXAMPLES, STRUCTURES, rows
+from tests.cli.user import EXAMPLES, rows
 from tests.groundstates import PSEUDOS, lay_out
 
 
@@ -33,10 +33,14 @@ def test_a_family_of_ones_own(magnon, tmp_path):
     ("line", "facts", "moments"),
     [
         ("Fe.cif -m Fe=2.5 --path 'G H | P N' --divisions 3", ["Fe; edges 2.4774", "8 along Γ H | P N"], [2.5]),
-        ("Fe.cif --no-primitive -m 1=2 -m 2=-2 -q 0.1 0 0", ["Fe2; edges 2.8607"], [2, -2]),
+        (
+            "Fe.cif --no-primitive -m 1=2 -m 2=-2 -q 0.1 0 0",
+            ["Fe2; edges 2.8607", "2 is Fe1 at (0.5, 0.5, 0.5)"],
+            [2, -2],
+        ),
         ("Ni.poscar -m Ni=0.6 --q-mesh 2 2 2 --k-mesh 5 6 7 --ecutwfc 44", ["44 Ry, 5×6×7", "q-points      8"], [0.6]),
         ("Co.xyz --protocol stringent --solver lanczos", ["Co2", "lanczos solver", "tolerance 0.0002"], [1.6, 1.6]),
-        ("MnO.mcif --insulator", ["Mn2O2; edges 5.4440", "fixed occupations"], [-4.6, 4.6, 0, 0]),
+        ("MnO.mcif --insulator", ["Mn2O2; edges 5.4440", "fixed occupations"], [4.6, -4.6, 0, 0]),
         ("H2.pw.in --eta 2 --omega-max 800", ["16 Ry, 3×3×3", "0 to 800 meV, η = 2 meV"], [0.8, -0.8]),
     ],
 )
@@ -84,6 +88,20 @@ def test_the_rough_memory_follows_the_wedge_and_the_ranks(magnon):
         ("launch $S/Fe.cif --computer far", "aiida-magnon setup --computer far"),
         ("launch $S/Fe.cif --code none", "verdi code list"),
         ("launch $S/H2.pw.in --primitive", "leave out --primitive"),
+        ("launch $S/Fe.cif --hubbard Ni-3d=6", "names no atom 'Ni'"),
+        ("launch $S/Fe.cif --hubbard Fe-3d=6 --hubbard fe-3d=5", "two values"),
+        ("launch $S/Fe.cif --parallel-env smp", "is not SGE"),
+        ("launch $S/Fe.cif --propagation 1 0 0", "needs moments to repeat"),
+        ("launch $S/Fe.cif -m Fe=2 --propagation 0 0 0.2137", "incommensurate"),
+        ("launch $S/Fe.cif -m Fe=2 --propagation 1/23 1/19 1/17", "atoms, above the limit"),
+        ("launch $S/Fe.cif --q-mesh 300 300 300", "q-points, above the limit"),
+        ("launch $S/Fe.cif --divisions 10000000", "q-points, above the limit"),
+        ("launch $S/Fe.cif --k-mesh 1000 1000 1000", "k-points, above the limit"),
+        ("launch $S/Fe.cif --eta 1e-6", "energies, above the limit"),
+        ("launch $S/Fe.cif --eta 0.01 --q-mesh 9 9 9", "values, above the limit"),
+        ("launch $S/Fe.cif --ecutwfc 1e6", "Ry, above the limit"),
+        ("launch $S/Fe.cif -n 10000000", "MPI ranks, above the limit"),
+        ("launch --ground-state $S --hubbard Fe-3d=1", "cannot change a ground state"),
         ("launch --ground-state nothing", "neither a node nor a folder"),
         ("launch --ground-state $S --ecutwfc 30", "cannot change a ground state"),
         ("setup --pw no-such-program", "apt-get install quantum-espresso"),
@@ -100,12 +118,6 @@ def test_launch_follows_each_q_to_its_energy(magnon, launched):
     assert all(f"q {number}/3 done" in launched for number in (1, 2, 3))
     assert "finished; 3 q-points: 3 done" in magnon("status hydrogen")
     assert rows(magnon("status"))[0][-2:] == ["hydrogen", "finished"]
-
-
-def test_a_pw_input_with_hubbard_u_is_refused_before_it_runs(magnon, tmp_path):
-    text = (STRUCTURES / "H2.pw.in").read_text().replace("nat = 2", "nat = 2, lda_plus_u = .true.")
-    (tmp_path / "pw.in").write_text(text.replace("../../aiida_magnon/pseudos", str(PSEUDOS)))
-    assert "Hubbard" in magnon("launch --dry-run", tmp_path / "pw.in", status=1)
 
 
 def test_the_python_example_agrees_with_the_command(user, launched):

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from aiida_magnon.cli.readers import read_material
 from aiida_magnon.errors import InputError
 from tests.cli.user import STRUCTURES
 from tests.groundstates import CASES
@@ -23,16 +22,6 @@ SAVED = {
     "tabs, no last newline": lambda text: text.replace("  ", "\t").rstrip().encode(),
     "from a web page": lambda text: text.replace(" ", "\N{NO-BREAK SPACE}").encode(),
 }
-
-
-@pytest.fixture
-def read(call, tmp_path):
-    def read(data):
-        path = tmp_path / "no ending"
-        path.write_bytes(data.encode() if isinstance(data, str) else data)
-        return call(read_material, path)[0]
-
-    return read
 
 
 def sample(name):
@@ -76,7 +65,6 @@ def test_a_pw_input_keeps_its_settings(read):
         ("Ni.poscar", "Ni\n1", "1", "does not name its elements"),
         ("Co.xyz", 'pbc="T T T"', 'pbc="T F F"', "neither a crystal nor a layer"),
         ("Co.xyz", "1.2535 0.723709 3.05175", "0.0 1.447417 1.1", "atoms 1 and 2 are 0.083 Å apart"),
-        ("H2.pw.in", "K_POINTS", "HUBBARD atomic\nU H1-1s 3\nK_POINTS", "HUBBARD card is not supported"),
         ("H2.pw.in", "nat = 2", "nat = 1", "more than the 1 line"),
         ("H2.pw.in", "celldm(1) = 6.0", "celldm(1) = 6,5", "write decimals with a point"),
         ("H2.pw.in", "ecutwfc = 16", "ecutwfc = '16'", "needs ecutwfc, a number"),

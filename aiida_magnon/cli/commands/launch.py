@@ -1,14 +1,31 @@
 """`aiida-magnon launch` and `status`."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 import click
 
-from aiida_magnon.cli.commands import COUNT, POSITIVE, Command
+from aiida_magnon.cli.commands import COUNT, POSITIVE, SHELL_U, Command
+from aiida_magnon.errors import InputError
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _MESH: dict[str, Any] = {"type": COUNT, "nargs": 3, "metavar": "N1 N2 N3"}
+
+
+class _Fraction(click.ParamType):
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        from aiida_magnon.cli.readers.arithmetic import evaluate
+
+        try:
+            return evaluate(re.sub("[−–‐‑]", "-", str(value).strip().rstrip(",")))
+        except InputError as error:
+            self.fail(f"{error}.", param, ctx)
+
+
+_VECTOR: dict[str, Any] = {"type": _Fraction(), "nargs": 3}
 
 
 @click.command(cls=Command)
@@ -23,11 +40,22 @@ _MESH: dict[str, Any] = {"type": COUNT, "nargs": 3, "metavar": "N1 N2 N3"}
     metavar="ATOMS=M",
     help="A starting moment in μB, along z or as MX,MY,MZ, of an element, a label or an atom's number. Repeatable.",
 )
-@click.option("--primitive/--no-primitive", default=None, help="Reduce the cell.  [default: only that of a CIF]")
+@click.option(
+    "--propagation",
+    **_VECTOR,
+    metavar="H K L",
+    help="Repeat the moments with this propagation vector of the file's cell, like 1/2 1/2 1/2.",
+)
+@click.option("--spiral-axis", **_VECTOR, metavar="X Y Z", help="Turn them about it.  [default: normal to a and b]")
+@click.option(
+    "--primitive/--no-primitive", default=None, help="Reduce the cell.  [default: of a CIF, or --propagation]"
+)
 @click.option("--monolayer", is_flag=True, help="The crystal is a layer in the plane of a and b.")
 @click.option("--spin-orbit", is_flag=True, help="Include spin-orbit coupling.")
 @click.option("--insulator", is_flag=True, help="Fixed occupations instead of smearing.")
-@click.option("--pseudo-family", metavar="LABEL", help="A norm-conserving LDA family from `aiida-pseudo list`.")
+@click.option("--pseudo-family", metavar="LABEL", help="From `aiida-pseudo list`. It decides the functional.")
+@click.option("--hubbard", type=SHELL_U, multiple=True, help="U of an element or a label, like Ni-3d=6. Repeatable.")
+@click.option("--hubbard-projectors", type=click.Choice(["ortho-atomic", "atomic"]), help="[default: ortho-atomic]")
 @click.option("--ecutwfc", type=POSITIVE, metavar="RY", help="The plane-wave cutoff.")
 @click.option("--k-mesh", **_MESH, help="The k-points, centred on Γ.")
 @click.option("--path", metavar="POINTS", help="Named points, like 'G H N' or 'G H | G N'.  [default: seekpath's]")
@@ -36,10 +64,10 @@ _MESH: dict[str, Any] = {"type": COUNT, "nargs": 3, "metavar": "N1 N2 N3"}
     "-q",
     "--qpoint",
     "qpoints",
-    type=float,
-    nargs=3,
+    **_VECTOR,
+    metavar="X Y Z",
     multiple=True,
-    help="One q in crystal coordinates. May be repeated.",
+    help="One q in crystal coordinates, like 1/4 -1/3 0. May be repeated.",
 )
 @click.option("--q-mesh", **_MESH, help="A mesh of q.")
 @click.option("--solver", type=click.Choice(["reduced", "lanczos"]), help="[default: reduced]")
@@ -54,6 +82,7 @@ _MESH: dict[str, Any] = {"type": COUNT, "nargs": 3, "metavar": "N1 N2 N3"}
 @click.option("--walltime", type=COUNT, metavar="SECONDS", help="The limit of each job.  [default: 43200]")
 @click.option("--queue", metavar="NAME", help="The scheduler's queue or partition.")
 @click.option("--account", metavar="NAME", help="The account to charge.")
+@click.option("--parallel-env", metavar="NAME", help="SGE's parallel environment.  [default: mpi]")
 @click.option("--max-jobs", type=COUNT, help="Jobs at a time.  [default: 20; with no scheduler, as the cores allow]")
 @click.option("--q-per-job", type=COUNT, help="q-points that share a job.  [default: the protocol's]")
 @click.option("--overrides", type=_FILE, help="YAML, nested like the inputs of the work chain.")
@@ -66,12 +95,14 @@ def launch(dry_run: bool, wait: bool, **options: Any) -> None:
     """Submit a magnon dispersion.
 
     FILE is a CIF, a magnetic CIF, a POSCAR, extended XYZ or a pw.x input. Moments are taken from it where it has
-    them, and a pw.x input also gives its cutoff, k-mesh, occupations and pseudopotentials.
+    them, and a pw.x input also gives its cutoff, k-mesh, occupations, pseudopotentials and Hubbard U.
     """
     if (options["file"] is None) == (options["ground_state"] is None):
         raise click.UsageError("Give either FILE or --ground-state.")
     if sum(bool(options[name]) for name in ("path", "qpoints", "q_mesh")) > 1:
         raise click.UsageError("Give only one of --path, --qpoint and --q-mesh.")
+    if options["spiral_axis"] and not options["propagation"]:
+        raise click.UsageError("--spiral-axis needs --propagation.")
 
     from aiida_magnon.cli import daemon, progress
     from aiida_magnon.cli.plan import print_plan

@@ -1,19 +1,42 @@
 """A crystal as the user's file gives it, and the changes that `launch` makes to it."""
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase.data import chemical_symbols
-from ase.geometry import get_distances
+from ase.geometry import minkowski_reduce
+from scipy.spatial import KDTree
 
 from aiida_magnon.errors import InputError
+from aiida_magnon.formats import limits
+from aiida_magnon.workchains.cells.magnet import Magnet
 
 _CLOSEST = 0.4  # Å; no two nuclei come nearer
 _LARGEST_MOMENT = 15.0  # μB
-_SAME_MOMENT = 1e-3  # μB
+
+
+class HubbardTerm(NamedTuple):
+    """In the order of aiida-quantumespresso's `HubbardParameters`. Atoms count from 0."""
+
+    atom: int
+    manifold: str  # like '3d'
+    neighbour: int
+    neighbour_manifold: str
+    value: float  # eV
+    translation: tuple[int, ...]  # the cell of the neighbour
+
+    @property
+    def on_site(self) -> bool:
+        return self.atom == self.neighbour and not any(self.translation)
+
+
+class Hubbard(NamedTuple):
+    projectors: str
+    terms: tuple[HubbardTerm, ...]  # U of every atom that has one, and V
 
 
 @dataclass(frozen=True)
@@ -21,42 +44,55 @@ class PwSettings:
     """What a pw.x input says besides the crystal."""
 
     parameters: dict[str, dict[str, Any]]  # by namelist, as aiida-quantumespresso takes them
-    kpoints: tuple[list[int], list[float]]  # mesh and offset
+    by_species: dict[str, list[list]]  # arrays of &system: rows of indices, one of them a species label, and a value
+    kpoints: tuple[list[int], list[float]] | None  # mesh and offset; None if it gives no mesh
     pseudos: dict[str, Path]  # by species label; the files may be missing
     polarisations: np.ndarray  # (atoms, 3) `starting_magnetization` along its angles
     spin_orbit: bool
     insulator: bool
+    hubbard: Hubbard | None
 
 
 @dataclass(frozen=True, eq=False)
-class Material:
-    cell: np.ndarray  # (3, 3) rows, Å
-    positions: np.ndarray  # (atoms, 3) Cartesian, Å
-    elements: tuple[str, ...]
-    labels: tuple[str, ...]  # the file's names for the atoms
-    moments: np.ndarray | None = None  # (atoms, 3) Cartesian, μB
-    pbc: tuple[bool, ...] = (True, True, True)
+class Material(Magnet):
     pw: PwSettings | None = None
-    notes: list[str] = field(default_factory=list)
 
     def check(self) -> None:
         if not self.elements:
             raise InputError("it holds no atoms")
+        limits.ATOMS.check(len(self.elements), "it", "give a smaller cell")
         for element in self.elements:
             if element not in chemical_symbols[1:]:
                 raise InputError(f"{element!r} is not an element")
         if not all(np.isfinite(values).all() for values in (self.cell, self.positions)):
             raise InputError("the cell or a position is not a finite number")
-        if abs(np.linalg.det(self.cell)) < 0.1:
-            raise InputError('it has no cell, or a flat one; give three vectors (in XYZ, Lattice="..." on line 2)')
+        check_cell(self.cell)
+        if np.abs(self.positions).max() > 10 * limits.CELL_LENGTH.most:
+            raise InputError("an atom lies far outside the cell; check the units")
         if self.pbc not in ((True, True, True), (True, True, False)):
             raise InputError('it is neither a crystal nor a layer in the plane of a and b; set pbc="T T T" or "T T F"')
-        distances = get_distances(self.positions, cell=self.cell, pbc=True)[1] + _CLOSEST * np.eye(len(self.elements))
-        if distances.min() < _CLOSEST:
-            first, second = sorted(np.unravel_index(distances.argmin(), distances.shape))
-            raise InputError(f"atoms {first + 1} and {second + 1} are {distances.min():.2g} Å apart; check the units")
+        distance, first, second = _closest_pair(self.cell, self.positions)
+        if distance < _CLOSEST:
+            raise InputError(f"atoms {first + 1} and {second + 1} are {distance:.2g} Å apart; check the units")
         if self.moments is not None and not (np.abs(self.moments) <= _LARGEST_MOMENT).all():
             raise InputError(f"a magnetic moment is above {_LARGEST_MOMENT:g} or not a number; give moments in μB")
+
+
+def check_cell(cell: np.ndarray) -> None:
+    limits.CELL_LENGTH.check(np.linalg.norm(cell, axis=1).max(), "an axis of the cell", "check the units")
+    if abs(np.linalg.det(cell)) < 0.1:
+        raise InputError('it has no cell, or a flat one; give three vectors (in XYZ, Lattice="..." on line 2)')
+
+
+def _closest_pair(cell: np.ndarray, positions: np.ndarray) -> tuple[float, int, int]:
+    """Its distance in Å and its two atoms, which are the same if an atom is closest to its own image."""
+    cell = np.array(minkowski_reduce(cell)[0])
+    inside = positions @ np.linalg.inv(cell) % 1 @ cell
+    shifts = np.array(list(itertools.product((0, -1, 1), repeat=3))) @ cell
+    distances, images = KDTree((shifts[:, None] + inside).reshape(-1, 3)).query(inside, k=2)
+    atom = int(distances[:, 1].argmin())
+    other = next(int(image) for image in images[atom] if image != atom) % len(inside)
+    return distances[atom, 1], min(atom, other), max(atom, other)
 
 
 def direction(theta: float, phi: float) -> np.ndarray:
@@ -65,11 +101,15 @@ def direction(theta: float, phi: float) -> np.ndarray:
     return np.array([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]).round(15)
 
 
-def with_moments(material: Material, assignments: Sequence[str]) -> Material:
-    """Apply each ATOMS=M or ATOMS=MX,MY,MZ in turn. ATOMS is an element, a label, or a number from 1."""
+def with_moments(material: Material, assignments: Sequence[str], tell_numbers: bool = False) -> Material:
+    """Apply each ATOMS=M or ATOMS=MX,MY,MZ in turn. ATOMS is an element, a label, or a number from 1.
+
+    `tell_numbers` adds a note of the atom that each number means, for a file that does not list its atoms in order.
+    """
     if not assignments:
         return material
     moments = np.zeros_like(material.positions) if material.moments is None else material.moments.copy()
+    told = []
     for assignment in assignments:
         name, _, text = (part.strip() for part in assignment.partition("="))
         try:
@@ -83,36 +123,13 @@ def with_moments(material: Material, assignments: Sequence[str]) -> Material:
         if not any(chosen):
             known = ", ".join(dict.fromkeys((*material.elements, *material.labels)))
             raise InputError(f"--moment names no atom {name!r}; use {known}, or a number from 1 to {len(names)}")
+        if tell_numbers and name.isdecimal() and name not in material.labels:
+            place = np.linalg.solve(material.cell.T, material.positions[int(name) - 1]).round(4) + 0.0
+            told.append(f"atom {name} is {material.labels[int(name) - 1]} at ({', '.join(f'{x:g}' for x in place)})")
         moments[chosen] = values if len(values) == 3 else [0.0, 0.0, values[0]]
-    changed = replace(material, moments=moments)
+    changed = replace(material, moments=moments, notes=[*material.notes, *["; ".join(told)] * bool(told)])
     changed.check()
     return changed
-
-
-def primitive(material: Material) -> Material:
-    """The smallest cell that keeps the elements and the moments, not rotated."""
-    import spglib
-
-    moments = np.zeros_like(material.positions) if material.moments is None else material.moments
-    elements = np.array(material.elements)
-    alike = (elements[:, None] == elements) & (np.abs(moments[:, None] - moments).max(axis=2) < _SAME_MOMENT)
-    first_alike = alike.argmax(axis=1)
-    if not all(material.pbc):  # spglib may permute the axes
-        return material
-    crystal: Any = (material.cell, material.positions @ np.linalg.inv(material.cell), first_alike)
-    found = spglib.standardize_cell(crystal, to_primitive=True, no_idealize=True, symprec=1e-3)
-    if found is None or len(found[2]) == len(elements):
-        return material
-    cell, fractions, atoms = (np.array(values) for values in found)
-    return replace(
-        material,
-        cell=cell,
-        positions=fractions @ cell,
-        elements=tuple(material.elements[atom] for atom in atoms),
-        labels=tuple(material.labels[atom] for atom in atoms),
-        moments=None if material.moments is None else moments[atoms],
-        notes=[*material.notes, f"the cell of {len(elements)} atoms was reduced to its primitive cell of {len(atoms)}"],
-    )
 
 
 def _atoms(material: Material) -> list[tuple[str, str]]:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from aiida import orm
 from aiida.engine import ProcessBuilder
@@ -11,9 +11,11 @@ from aiida_quantumespresso.common.types import ElectronicType
 from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin
 
 from aiida_magnon.calculations.engine import computer_of, made_by_pw
-from aiida_magnon.errors import FileError
+from aiida_magnon.data.filecell import file_cell_of, set_file_cell
+from aiida_magnon.errors import FileError, InputError
 from aiida_magnon.workchains import groundstate
 from aiida_magnon.workchains.base import MagnonBaseWorkChain
+from aiida_magnon.workchains.cells.nodes import magnetic_cell
 from aiida_magnon.workchains.protocols import inputs as protocols
 from aiida_magnon.workchains.protocols.overrides import merge_overrides, read_overrides
 from aiida_magnon.workchains.protocols.rerun import rerun_inputs
@@ -41,6 +43,8 @@ class DispersionProtocol(ProtocolMixin):
         q_mesh: Sequence[int] | None = None,
         q_divisions: int | None = None,
         initial_magnetic_moments: Mapping[str, Any] | Sequence | None = None,
+        propagation_vector: Sequence[float] | None = None,
+        spiral_axis: Sequence[float] | None = None,
         spin_orbit: bool = False,
         electronic_type: ElectronicType | str = ElectronicType.METAL,
         pseudo_family: str | None = None,
@@ -68,6 +72,9 @@ class DispersionProtocol(ProtocolMixin):
         :param q_divisions: steps in each segment of a path.
         :param initial_magnetic_moments: in μB. For each kind a number or (size, θ, φ in degrees), or a list with a
             number or a Cartesian vector for each site.
+        :param propagation_vector: in the reciprocal axes of `structure`, which is then the chemical cell. The moments
+            are repeated with it, and the smallest magnetic cell is computed. `qpoints` refer to that cell.
+        :param spiral_axis: the Cartesian axis about which the moments turn; by default the normal of a and b.
         :param spin_orbit: whether to include spin-orbit coupling.
         :param electronic_type: 'metal' (Gaussian smearing) or 'insulator' (fixed occupations).
         :param pseudo_family: the label of an LDA, PBE or PBEsol family, which decides the functional.
@@ -90,7 +97,13 @@ class DispersionProtocol(ProtocolMixin):
             ]
         if eta is not None:
             inputs["spectrum"].setdefault("eta", eta)
+        if spiral_axis is not None and propagation_vector is None:
+            raise InputError("`spiral_axis` needs a `propagation_vector`; give one, or leave it out")
         if ground_state is None:
+            if propagation_vector is not None:
+                structure, initial_magnetic_moments = magnetic_cell(
+                    structure, initial_magnetic_moments, propagation_vector, spiral_axis
+                )
             family = inputs["pseudo_family"] or pseudo_family
             inputs["structure"], inputs["scf"] = scf_inputs(
                 inputs,
@@ -104,9 +117,11 @@ class DispersionProtocol(ProtocolMixin):
                 hubbard,
                 hubbard_projectors,
             )
+            set_file_cell(inputs["structure"], file_cell_of(cast(orm.StructureData, structure)))
         else:
             unused = {"initial_magnetic_moments": initial_magnetic_moments is not None, "spin_orbit": spin_orbit}
             unused |= {"hubbard": bool(hubbard), "hubbard_projectors": bool(hubbard_projectors)}
+            unused |= {"propagation_vector": propagation_vector is not None}
             protocols.refuse_unused(unused | {"pseudo_family": pseudo_family, "overrides['scf']": overrides.get("scf")})
             del inputs["scf"]
             inputs |= _existing(ground_state, structure, computer, pw_code, options)

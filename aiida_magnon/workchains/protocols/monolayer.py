@@ -9,6 +9,7 @@ from aiida import orm
 from aiida_magnon.workchains.notice import Notice
 
 _ELECTRONS = 5.0  # Å by which the electrons of a layer are thicker than its nuclei, on both sides together
+_LOWEST = 11.0  # Å; pw.x stops unless half the height exceeds the 10 bohr to which it takes a pseudopotential
 
 
 def isolate_monolayer(structure: orm.StructureData, system: dict[str, Any]) -> None:
@@ -23,7 +24,7 @@ def isolate_monolayer(structure: orm.StructureData, system: dict[str, Any]) -> N
         levels = np.sort([site.position[2] % height for site in structure.sites])
         thickness = height - np.diff(levels, append=levels[0] + height).max()
         # The interaction ends at half the height, which has to span the layer.
-        if height >= (needed := 2 * (thickness + _ELECTRONS)):
+        if height >= (needed := max(2 * (thickness + _ELECTRONS), _LOWEST)):
             system["assume_isolated"] = "2D"
             return
         reason = f"needs a cell {np.ceil(10 * needed) / 10:g} Å high"
