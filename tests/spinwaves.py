@@ -1,10 +1,10 @@
 """Responses whose poles are known: linear spin waves, written as the engine's chains and reduced models (meV)."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from aiida_magnon.formats.response import Chain, Crystal, ReducedModel, Response, Sector
+from aiida_magnon.formats.response import Chain, Coarser, Crystal, ReducedModel, Response, Sector
 from aiida_magnon.units import MEV_PER_RY
 
 
@@ -105,3 +105,10 @@ def damped(energy, half_width, spacing=2.0, band=150.0):
     hopping = np.diag([energy, *levels])
     hopping[0, 1:] = hopping[1:, 0] = np.sqrt(half_width * spacing / np.pi)
     return SpinWaves(hopping)
+
+
+def on_meshes(waves, meshes):
+    """The reduced model of the last of `waves`, with the others as those of the coarser of the cubic `meshes`."""
+    *coarse, fine = (each.reduced() for each in waves)
+    coarser = [Coarser((n,) * 3, each.model, each.crystal.moments) for each, n in zip(coarse, meshes[:-1], strict=True)]
+    return replace(fine, k_mesh=(meshes[-1],) * 3, coarser=tuple(coarser))

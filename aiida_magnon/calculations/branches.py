@@ -1,6 +1,7 @@
 """From the spectra of many q to what people read off a dispersion: branches, gap and stiffness."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,10 @@ def build_dispersion(
     if missing:
         places["no result"] = missing
     errors = [each["error"] for each in values]
-    lowest = [each["branches"][0] if each["branches"] else None for each in values]
+    bottom = bottom_of(list(spectra.values()))
+    if bottom["stiffness_points"] is not None:
+        bottom["stiffness_points"] = [keys[place] for place in bottom["stiffness_points"]]
+    mesh_errors = [error for node in spectra.values() for error, _ in node.get_branch_errors()]
     return DispersionData.from_dispersion(
         dispersion,
         distances,
@@ -60,7 +64,9 @@ def build_dispersion(
         highest_energy=max((energy for each in values for energy in each["branches"]), default=None),
         unstable=any(each["unstable"] for each in values),
         warnings=[f"{_some(where)}: {warning}" for warning, where in places.items()],
-        **gap_and_stiffness(q, lowest),
+        k_meshes=sorted({tuple(each["k_mesh"]) for each in values if each.get("k_mesh")}),
+        mesh_error=None if None in mesh_errors else max(mesh_errors, default=None),  # type: ignore[type-var]
+        **bottom,
     )
 
 
@@ -68,31 +74,44 @@ def _some(keys: list[str]) -> str:
     return ", ".join(keys[:3]) + (f" and {len(keys) - 3} more" if len(keys) > 3 else "")
 
 
-def gap_and_stiffness(q: np.ndarray, energies: Sequence[float | None]) -> dict[str, Any]:
+def bottom_of(spectra: Sequence[SpectrumData]) -> dict[str, Any]:
+    """`gap_and_stiffness` of their lowest branch."""
+    values = [node.base.attributes.all for node in spectra]
+    changes = [(each.get("branch_mesh_changes") or [[]])[0] for each in values]
+    return gap_and_stiffness(
+        np.array([each["q_cartesian"] for each in values]),
+        [each["branches"][0] if each["branches"] else None for each in values],
+        [[np.inf if change is None else change for change in each] for each in changes],
+    )
+
+
+def gap_and_stiffness(
+    q: np.ndarray, energies: Sequence[float | None], mesh_changes: Sequence[Sequence[float]] | None = None
+) -> dict[str, Any]:
     """Of the lowest branch, `energies` (n,) in meV at `q` (n, 3) in Å⁻¹.
 
-    The stiffness comes from the first straight line out of Γ that allows a fit. The gap is the energy at Γ,
-    or that of the fit if Γ is not among the points.
+    The stiffness comes from the first straight line out of Γ that allows a fit, and `stiffness_points` are the places
+    of the q that the fit used. The gap is the energy at Γ, or that of the fit if Γ is not among the points.
     """
-    known = np.array([energy is not None for energy in energies])
-    q, first = np.unique(q[known].round(9) + 0.0, axis=0, return_index=True)
-    order = np.argsort(first)
-    q, energy = q[order], np.array(energies, dtype=float)[known][first[order]]
+    known = np.flatnonzero([energy is not None for energy in energies])
+    places = known[np.sort(np.unique(q[known].round(9) + 0.0, axis=0, return_index=True)[1])]
+    q, energy = q[places], np.array(energies, dtype=float)[places]
+    changes = [() if mesh_changes is None else mesh_changes[place] for place in places]
     length = np.linalg.norm(q, axis=1)
     gamma = length < 1e-8
     directions = q / np.where(gamma, 1, length)[:, None]
-    gap = energy[gamma][0] if gamma.any() else None
+    names = ("", "_error", "_mesh_error", "_direction", "_points")
+    found: dict[str, Any] = dict.fromkeys(("gap", "gap_mesh_error", *(f"stiffness{name}" for name in names)))
     for direction in directions[~gamma]:
         line = np.flatnonzero(gamma | (np.linalg.norm(directions - direction, axis=1) < 1e-4))
         line = line[np.argsort(length[line])]
-        if (fit := fit_stiffness(length[line], energy[line])) is not None:
-            return {
-                "gap": fit.gap if gap is None else gap,
-                "stiffness": fit.stiffness,
-                "stiffness_error": fit.stiffness_error,
-                "stiffness_direction": direction,
-            }
-    return {"gap": gap, "stiffness": None, "stiffness_error": None, "stiffness_direction": None}
+        if (fit := fit_stiffness(length[line], energy[line], [changes[index] for index in line])) is not None:
+            found |= {name: value for name, value in asdict(fit).items() if name in found}
+            found |= {"stiffness_direction": direction, "stiffness_points": places[line[: fit.points]]}
+            break
+    for index in np.flatnonzero(gamma)[:1]:
+        found |= {"gap": energy[index], "gap_mesh_error": max(map(abs, changes[index]), default=None)}
+    return found
 
 
 def build_bands(

@@ -1,6 +1,7 @@
 """Results as text."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from aiida_magnon.data import DispersionData, ResponseData, SpectrumData
 from aiida_magnon.data.queries import Origin, Results
 from aiida_magnon.data.theory import describe_theory
 from aiida_magnon.spectra import Peak, main_peak
+from aiida_magnon.spectra.summary import mesh_name
 
 _KINDS = {DispersionData: "Dispersion", SpectrumData: "Spectrum", ResponseData: "Response"}
+_NO_ESTIMATE = "its error is not estimated; `launch --basis compressed` does so"
 
 
 def print_result(result: Results, chosen: Sequence[int] = ()) -> None:
@@ -23,19 +26,47 @@ def print_result(result: Results, chosen: Sequence[int] = ()) -> None:
     facts |= {"Functional": describe_theory(values), "Solver": values["solver"]}
     if not isinstance(result, ResponseData):
         facts["η"] = f"{values['eta']:g} meV"
+    meshes = _describe_meshes(points)
+    facts["k-mesh"] = meshes or _NO_ESTIMATE
+    if basis_errors := [error for point in points if (error := point.node.base.attributes.get("basis_error", None))]:
+        facts["Basis"] = f"compressed, with an estimated error of {max(basis_errors):.1e} of an energy"
     if values.get("gap") is not None:
-        facts["Gap"] = f"{number(values['gap'])} meV"
+        facts["Gap"] = f"{number(values['gap'])} meV" + _from_mesh(values, "gap", ".2f") * bool(meshes)
     if values.get("stiffness") is not None:
         facts["Stiffness"] = f"{values['stiffness']:.0f} ± {number(values['stiffness_error'], '.0f')} meV Å²"
+        facts["Stiffness"] += _from_mesh(values, "stiffness", ".0f") * bool(meshes)
     print_facts(facts)
     if isinstance(result, DispersionData) and not chosen:
-        columns = (">q", "", "crystal", ">1/Å", ">magnon meV", ">width", "other peaks", ">error")
-        console().print("", table(columns, map(_summary, points)))
+        columns: tuple[str, ...] = (">q", "", "crystal", ">1/Å", ">magnon meV", ">width", "other peaks", ">error")
+        rows = [_summary(point) for point in points]
+        if len(values.get("k_meshes", ())) > 1:
+            columns += ("k-mesh",)
+            for row, point in zip(rows, points, strict=True):
+                row.append(mesh_name(point.node.base.attributes.get("k_mesh", None)))
+        console().print("", table(columns, rows))
     else:
         for point in points:
             _print_point(point)
     for warning in values["warnings"]:
         warn(warning)
+
+
+def _describe_meshes(points: Sequence[Point]) -> str:
+    """Empty if no point has an error from the mesh."""
+    found = [point.node.base.attributes.all for point in points]
+    meshes = sorted({tuple(values["k_mesh"]) for values in found if values.get("coarser_meshes")})
+    return f"{' and '.join(map(mesh_name, meshes))}; ± is its error, ? where a coarser one lacks the peak" * bool(
+        meshes
+    )
+
+
+def _from_mesh(values: Mapping[str, Any], name: str, form: str) -> str:
+    error = values.get(f"{name}_mesh_error")
+    return f", ± {'?' if error is None else format(error, form)} from the k-mesh"
+
+
+def _with_error(value: float, error: float | None, form: str) -> str:
+    return number(value, form) + ("" if error is None else " ± ?" if np.isinf(error) else f" ± {error:{form}}")
 
 
 def magnon_peak(peaks: Sequence[Peak], branches: Sequence[float]) -> Peak | None:
@@ -48,15 +79,23 @@ def magnon_peak(peaks: Sequence[Peak], branches: Sequence[float]) -> Peak | None
 def _summary(point: Point) -> list[object]:
     values, peaks = point.node.base.attributes.all, point.peaks()
     main = magnon_peak(peaks, values["branches"])
-    dark = f"({number(min(values['branches']))})" if values["branches"] else "-"
+    energy, width = "-", "-"
+    errors = dict(zip(values["branches"], point.node.get_branch_errors(), strict=True))  # type: ignore[union-attr]
+    if main is not None:
+        # The magnon's own errors, since on a coarser mesh another fragment may stand for it.
+        nearest = min(errors, key=lambda branch: abs(branch - main.energy), default=None)
+        of_energy, of_width = errors.get(nearest, (main.energy_error, main.width_error))
+        energy, width = _with_error(main.energy, of_energy, ".2f"), _with_error(main.intrinsic_width, of_width, ".1f")
+    elif errors:
+        energy = f"({_with_error(min(errors), errors[min(errors)][0], '.2f')})"
     others = [peak.energy for peak in peaks if peak is not main]
     return [
         point.number,
         point.label,
         numbers(values["q_crystal"], "6.3f"),
         number(values["q_length"], ".3f"),
-        dark if main is None else number(main.energy),
-        number(None if main is None else main.intrinsic_width, ".1f"),
+        energy,
+        width,
         numbers(others[:3], ".0f") + (" ..." if others[3:] else ""),
         number(values["error"], ".0e"),
     ]
@@ -64,6 +103,8 @@ def _summary(point: Point) -> list[object]:
 
 def _print_point(point: Point) -> None:
     values = point.node.base.attributes.all
+    errors = point.node.get_branch_errors() if isinstance(point.node, SpectrumData) else []
+    branches = [_with_error(x, error, ".2f") for x, (error, _) in zip(values.get("branches", ()), errors, strict=True)]
     console().print()
     print_facts(
         {
@@ -71,12 +112,16 @@ def _print_point(point: Point) -> None:
             "q": f"{numbers(values['q_crystal'], '.4f')} (crystal), {numbers(values['q_cartesian'], '.4f')} (1/Å)",
             "Steps": f"{values['steps']}, estimated error {number(values['error'], '.1e')}",
         }
-        | ({"Branches": f"{numbers(values['branches'])} meV"} if values.get("branches") else {})
+        | ({"Branches": f"{', '.join(branches)} meV"} if branches else {})
     )
     if values["omega_max"] is None:  # chains with no window have no spectrum yet
         return
     rows = [
-        [number(peak.energy), *(number(x, ".3g") for x in (peak.intrinsic_width, peak.weight, peak.neutron_weight))]
+        [
+            _with_error(peak.energy, peak.energy_error, ".2f"),
+            _with_error(peak.intrinsic_width, peak.width_error, ".3g"),
+            *(number(weight, ".3g") for weight in (peak.weight, peak.neutron_weight)),
+        ]
         for peak in point.peaks()
     ]
     columns = (">peak meV", ">width meV", ">weight μB²", ">in S(q,ω) μB²")

@@ -8,6 +8,7 @@ import numpy as np
 from aiida import orm
 
 from aiida_magnon.errors import FileError, InputError
+from aiida_magnon.spectra import Peak
 
 FORMAT_VERSION = 1
 
@@ -21,6 +22,13 @@ def storable(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [storable(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def restored_peak(values: Mapping[str, Any]) -> Peak:
+    """From its stored fields, in which an infinite error has become None. The first release stored no errors."""
+    changes = tuple(math.inf if change is None else change for change in values.get("mesh_changes", ()))
+    unbounded = dict.fromkeys(("energy_error", "width_error"), math.inf) if math.inf in changes else {}
+    return Peak(**{**values, **unbounded, "mesh_changes": changes})
 
 
 def set_attributes(node: orm.Data, **values: Any) -> None:

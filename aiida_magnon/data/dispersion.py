@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from aiida import orm
 
-from aiida_magnon.data.attributes import check_version, set_attributes
+from aiida_magnon.data.attributes import check_version, restored_peak, set_attributes
 from aiida_magnon.data.filecell import file_cell_of
 from aiida_magnon.data.spectrum import SpectrumData
 from aiida_magnon.errors import InputError
@@ -63,7 +63,7 @@ class DispersionData(orm.ArrayData):
         return Dispersion(
             **{name: self.get_array(name) for name in _ARRAYS},
             labels=list(zip(values["label_distances"], values["labels"], strict=True)),
-            peaks=[[Peak(**peak) for peak in peaks] for peaks in values["peaks"]],
+            peaks=[[restored_peak(peak) for peak in peaks] for peaks in values["peaks"]],
         )
 
     def get_spectra(self) -> list[SpectrumData]:
@@ -82,19 +82,32 @@ class DispersionData(orm.ArrayData):
         return None if self.creator is None else getattr(self.creator.outputs, "bands", None)
 
     def plot(self, title: str | None = None) -> "Figure":
-        """The map of S(q, ω) with the named points and the peaks on it. A q that failed is grey."""
+        """The map of S(q, ω) with the named points and the magnons with their errors. A q that failed is grey."""
         from aiida_magnon.spectra import plots
 
         dispersion = self.get_dispersion()
         distances = self.get_array("all_distances")
         intensity = np.full((len(distances), len(dispersion.energies)), np.nan)
         intensity[dispersion.indices] = dispersion.intensity
-        peaks = dict(zip(dispersion.indices, dispersion.peaks, strict=True))
+        energies: list[list[float]] = [[] for _ in distances]
+        errors: list[list[float | None]] = [[] for _ in distances]
+        for index, (found, bars) in zip(dispersion.indices, self._marks(dispersion), strict=True):
+            energies[index], errors[index] = found, bars
         return plots.dispersion_map(
             distances,
             dispersion.energies,
             intensity,
             labels=dispersion.labels,
-            peaks=[[peak.energy for peak in peaks.get(index, [])] for index in range(len(distances))],
+            peaks=energies,
+            errors=errors,
             title=self.base.attributes.get("formula") if title is None else title,
         )
+
+    def _marks(self, dispersion: Dispersion) -> list[tuple[list[float], list[float | None]]]:
+        """The energies and their errors at each q. Without its spectra, a dispersion has only the peaks."""
+        if self.creator is None:
+            return [([p.energy for p in peaks], [p.energy_error for p in peaks]) for peaks in dispersion.peaks]
+        return [
+            (node.base.attributes.get("branches"), [error for error, _ in node.get_branch_errors()])
+            for node in self.get_spectra()
+        ]

@@ -45,6 +45,9 @@ class ResponseData(orm.Data):
             columns=result.columns,
             omega_max=result.omega_max,
             eta=result.eta,
+            k_mesh=result.k_mesh,
+            coarser_meshes=result.coarser_meshes,
+            basis_error=None if result.response.compression is None else result.response.compression.error,
             spin_orbit=crystal.spin_orbit,
             # From the density: aiida-quantumespresso reads a moment of zero from a noncollinear run of pw.x 6.7.
             moments=crystal.moments,

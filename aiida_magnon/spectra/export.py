@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Iterable, Sequence
-from dataclasses import astuple
 from os import PathLike
 from pathlib import Path
 
@@ -49,8 +48,14 @@ def write_peaks_csv(path: str | PathLike[str], q: ArrayLike, peaks: Sequence[Seq
     vectors = np.asarray(q, float)
     if vectors.shape != (len(peaks), 3):
         raise InputError(f"q has shape {vectors.shape}; give one vector for each of the {len(peaks)} lists of peaks")
-    names = ("energy_meV", "width_meV", "intrinsic_width_meV", "weight", "neutron_weight", "unstable")
-    rows = ([index + 1, *vectors[index], *astuple(peak)] for index, found in enumerate(peaks) for peak in found)
+    names: tuple[str, ...] = ("energy_meV", "width_meV", "intrinsic_width_meV", "weight", "neutron_weight", "unstable")
+    names += ("energy_error_meV", "width_error_meV")
+
+    def cells(peak: Peak) -> list[object]:
+        values = (getattr(peak, name.removesuffix("_meV")) for name in names)
+        return ["" if value is None else value for value in values]
+
+    rows = ([index + 1, *vectors[index], *cells(peak)] for index, found in enumerate(peaks) for peak in found)
     write_table(path, (*_Q_COLUMNS, *names), rows)
 
 

@@ -1,7 +1,9 @@
 """The result at one q in the user's units, with everything that follows from it."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import TypeVar, get_args
 
 import numpy as np
@@ -13,6 +15,7 @@ from aiida_magnon.formats.response import Ending, Response
 from aiida_magnon.spectra.accuracy import ConvergenceWarning, unconverged
 from aiida_magnon.spectra.analysis.axial import column_to_complete, completed, magnetic_axis
 from aiida_magnon.spectra.analysis.magnons import Magnon, among_modes, among_peaks, magnetic_atoms
+from aiida_magnon.spectra.analysis.mesherror import Matching, change_factor, most_alike, one_to_one, with_mesh_errors
 from aiida_magnon.spectra.analysis.modes import Mode, find_modes
 from aiida_magnon.spectra.analysis.peaks import Peak, find_peaks
 from aiida_magnon.spectra.analysis.resonances import Susceptibility
@@ -29,7 +32,8 @@ _ROUNDING = 1 + 1e-9
 _DEFAULT_WINDOW = 1000.0  # meV
 _FLOOR = 0.25  # of the run's η. The error grows as 1/η down to here; below, the merged Stoner poles start to show
 _GOLDSTONE_ERROR = 1.0  # meV. An antiferromagnet's goes as the square root of the density's error, real or imaginary
-_Found = TypeVar("_Found", Peak, Mode)
+_WEAKEST_PEAK, _WEAKEST_MODE = 0.02, 0.05
+_Found = TypeVar("_Found", bound=Magnon)
 
 
 class Result:
@@ -108,6 +112,16 @@ class Result:
         return _FLOOR * self.eta if self.response.model and self.eta else None
 
     @property
+    def k_mesh(self) -> tuple[int, int, int] | None:
+        """The mesh of the response; None if its k-points are those of the ground state."""
+        return self.response.k_mesh
+
+    @property
+    def coarser_meshes(self) -> tuple[tuple[int, int, int] | None, ...]:
+        """Those from which peaks, modes and magnons get their errors. Without any they have none."""
+        return tuple(result.k_mesh for _, result in self._coarser)
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         return self.response.warnings
 
@@ -160,7 +174,7 @@ class Result:
         eta: float | None = None,
         *,
         steps: int | None = None,
-        threshold: float = 0.02,
+        threshold: float = _WEAKEST_PEAK,
     ) -> list[Peak]:
         """The peaks within ±`omega_max`, by ascending energy, with at least `threshold` of the largest weight.
 
@@ -169,36 +183,27 @@ class Result:
         """
         window, eta = self._scan(omega_max, eta)
         self._warn(window, eta, steps)
-        found = find_peaks(self._susceptibility(steps), self.columns, self._axis, self.q, window, eta, threshold)
-        return self._with_stable_goldstone_modes(found)
+        return self._on_all_meshes(lambda result: result._peaks(window, eta, steps, threshold), most_alike, eta)
 
-    def modes(self, eta: float | None = None, *, threshold: float = 0.05) -> list[Mode]:
+    def modes(self, eta: float | None = None, *, threshold: float = _WEAKEST_MODE) -> list[Mode]:
         """The magnons of a reduced model, dark and degenerate ones too, by ascending energy.
 
         A mode needs `threshold` of the strength that the largest atomic moment has on its own.
         """
-        model, crystal = self.response.model, self.response.crystal
-        if model is None or crystal is None:
+        if self.response.model is None or self.response.crystal is None:
             raise InputError("Lanczos chains hold no amplitudes on atoms; run magnon-engine with solver = 'reduced'")
-        if not model.sites:
-            return []
         window, eta = self._scan(None, eta)
         self._warn(window, eta, None)
-        floor = max(threshold * 2 * float(np.linalg.norm(crystal.moments, axis=1).max()), 1e-6)
-        found = find_modes(self._model_susceptibility, model.sites, self._axis, self.q, window, eta, floor)
-        return self._with_stable_goldstone_modes(found)
+        return self._on_all_meshes(lambda result: result._modes(eta, threshold), most_alike, eta)
 
     def magnons(
         self, eta: float | None = None, *, omega_max: float | None = None, steps: int | None = None
     ) -> list[Magnon]:
         """At most one magnon for each magnetic atom, by ascending energy: modes if there are any, else peaks."""
-        crystal, atoms = self.response.crystal, magnetic_atoms(self.response)
         window, eta = self._scan(omega_max, eta)
         self._warn(window, eta, steps)
-        if self.response.model and crystal is not None and atoms and (modes := self.modes(eta)):
-            found = among_modes(modes, crystal.moments[list(atoms)])
-            return [magnon for magnon in found if magnon.energy <= window]
-        return among_peaks(self.peaks(window, eta, steps=steps), None if atoms is None else len(atoms))
+        found = self._on_all_meshes(lambda result: result._magnons(window, eta, steps), one_to_one, eta)
+        return [magnon for magnon in found if magnon.energy <= window or isinstance(magnon, Peak)]
 
     def sum_rule(self, bounds: ArrayLike, eta: float, *, steps: int | None = None) -> np.ndarray:
         """The moment of the cell that χ gives when integrated up to each of `bounds` in meV: (bounds, 3) μB.
@@ -214,6 +219,41 @@ class Result:
             return integrated_moments(completed(susceptibility, column, self._axis), (1, 2, 3), limits, eta)
         return integrated_moments(susceptibility, self.columns, limits, eta)
 
+    def _peaks(self, window: float, eta: float, steps: int | None, threshold: float) -> list[Peak]:
+        found = find_peaks(self._susceptibility(steps), self.columns, self._axis, self.q, window, eta, threshold)
+        return self._with_stable_goldstone_modes(found)
+
+    def _modes(self, eta: float, threshold: float) -> list[Mode]:
+        model, crystal = self.response.model, self.response.crystal
+        if model is None or crystal is None or not model.sites:
+            return []
+        window, eta = self._scan(None, eta)
+        floor = max(threshold * 2 * float(np.linalg.norm(crystal.moments, axis=1).max()), 1e-6)
+        found = find_modes(self._model_susceptibility, model.sites, self._axis, self.q, window, eta, floor)
+        return self._with_stable_goldstone_modes(found)
+
+    def _magnons(self, window: float, eta: float, steps: int | None) -> list[Magnon]:
+        crystal, atoms = self.response.crystal, magnetic_atoms(self.response)
+        if crystal is not None and atoms and (modes := self._modes(eta, _WEAKEST_MODE)):
+            return among_modes(modes, crystal.moments[list(atoms)])
+        return among_peaks(self._peaks(window, eta, steps, _WEAKEST_PEAK), None if atoms is None else len(atoms))
+
+    @cached_property
+    def _coarser(self) -> list[tuple[float, "Result"]]:
+        """The result on each coarser mesh, after its `change_factor`."""
+        response, found = self.response, []
+        for each in response.coarser:
+            if response.k_mesh and response.crystal and (factor := change_factor(response.k_mesh, each.k_mesh)):
+                crystal = replace(response.crystal, moments=each.moments)
+                coarse = replace(response, model=each.model, crystal=crystal, k_mesh=each.k_mesh, coarser=())
+                found.append((factor, Result(coarse)))
+        return found
+
+    def _on_all_meshes(
+        self, find: Callable[["Result"], list[_Found]], match: Matching[_Found], eta: float
+    ) -> list[_Found]:
+        return with_mesh_errors(find(self), [(factor, find(result)) for factor, result in self._coarser], match, eta)
+
     def _doubts(self, low: float, high: float, eta: float, steps: int | None) -> list[str]:
         cut = steps is not None and steps < self.steps
         return unconverged(self.estimate_error(low, high, eta, steps=steps), self.solver, self.ending, cut)
@@ -227,7 +267,7 @@ class Result:
         crystal, q = self.response.crystal, self.q_crystal
         if crystal is None or q is None or crystal.spin_orbit or np.abs(q - np.rint(q)).max() > 1e-6:
             return found
-        return [replace(each, unstable=False) if each.energy > -_GOLDSTONE_ERROR else each for each in found]
+        return [replace(each, unstable=False) if each.energy > -_GOLDSTONE_ERROR else each for each in found]  # type: ignore[type-var]
 
     def _scan(self, omega_max: float | None, eta: float | None) -> tuple[float, float]:
         window = positive("omega_max", (self.omega_max or _DEFAULT_WINDOW) if omega_max is None else omega_max)

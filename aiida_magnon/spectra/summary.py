@@ -15,6 +15,10 @@ def vector(values: np.ndarray) -> str:
     return f"({', '.join(f'{value:z.4f}' for value in values)})"
 
 
+def mesh_name(mesh: Sequence[int] | None) -> str:
+    return "×".join(map(str, mesh or ()))
+
+
 def source(result: Result, files: Sequence[Path], settings: SpectrumSettings) -> Iterator[str]:
     names = ", ".join(map(str, files))
     if result.solver == "reduced":
@@ -44,8 +48,18 @@ def accuracy(result: Result, spectrum: Spectrum, settings: SpectrumSettings) -> 
         yield f"Estimated error {error:.1e} from {low:g} to {high:g} meV at η = {spectrum.eta:g} meV{plain}"
     elif result.error is not None and result.omega_max and result.eta:
         yield f"Estimated error {result.error:.1e} up to {result.omega_max:g} meV at η = {result.eta:g} meV"
+    yield from _mesh(result)
     for warning in (*result.warnings, *spectrum.warnings):
         yield f"warning: {warning}"
+
+
+def _mesh(result: Result) -> Iterator[str]:
+    if (compression := result.response.compression) is not None:
+        yield f"Compressed basis of {compression.functions} functions; relative error {compression.error:.1e}"
+    if coarser := result.coarser_meshes:
+        yield f"k-mesh {mesh_name(result.k_mesh)}; its error is estimated from {' and '.join(map(mesh_name, coarser))}"
+    else:
+        yield "The error from the k-mesh is not estimated; magnon-engine does so with basis = 'compressed' and k_mesh"
 
 
 def peaks(result: Result, settings: SpectrumSettings) -> Iterator[str]:
@@ -60,10 +74,12 @@ def peaks(result: Result, settings: SpectrumSettings) -> Iterator[str]:
         yield f"No peak between {settings.start:g} and {settings.end:g} meV"
         return
     yield "Peaks" + (", without extrapolation" if settings.extrapolation != "no" and result.solver == "lanczos" else "")
-    yield "  energy (meV)   width (meV)     without η  weight (μB²)    in S (μB²)"
+    names = "  energy (meV)   width (meV)     without η  weight (μB²)    in S (μB²)"
+    yield names + "  ± energy (k)   ± width (k)" * bool(result.coarser_meshes)
     for peak in shown:
         numbers = (peak.energy, peak.width, peak.intrinsic_width, peak.weight, peak.neutron_weight)
-        yield "".join(f"{number:z14.4f}" for number in numbers) + ("  unstable" if peak.unstable else "")
+        errors = [error for error in (peak.energy_error, peak.width_error) if error is not None]
+        yield "".join(f"{number:z14.4f}" for number in (*numbers, *errors)) + ("  unstable" if peak.unstable else "")
     if any(peak.unstable for peak in shown):
         yield "warning: a magnon energy is negative: the magnetic order is unstable, or the k mesh is too coarse"
     if settings.verbosity > 0 and result.solver == "reduced":
@@ -75,7 +91,8 @@ def _modes(result: Result, eta: float) -> Iterator[str]:
     for mode in result.modes(eta):
         sizes = np.linalg.norm(mode.amplitudes, axis=1)
         atoms = ", ".join(f"atom {atom + 1}: {size:.3f}" for atom, size in zip(mode.atoms, sizes, strict=True))
-        yield f"{mode.energy:z14.4f} meV, {mode.neutron_weight:.4f} μB² in S; {atoms}"
+        error = "" if mode.energy_error is None else f" ± {mode.energy_error:.4f}"
+        yield f"{mode.energy:z14.4f}{error} meV, {mode.neutron_weight:.4f} μB² in S; {atoms}"
 
 
 def sum_rule(result: Result, bounds: np.ndarray, moments: np.ndarray) -> Iterator[str]:

@@ -22,6 +22,9 @@ class Mode:
     unstable: bool
     atoms: tuple[int, ...]  # the magnetic atoms, counted from 0
     amplitudes: np.ndarray  # (atoms, 3) complex, μB: the mode adds a a†/(ω − energy) to the response between atoms
+    energy_error: float | None = None  # these three as in `Peak`
+    width_error: float | None = None
+    mesh_changes: tuple[float, ...] = ()
 
     @property
     def lifetime(self) -> float:

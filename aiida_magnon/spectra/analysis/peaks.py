@@ -29,6 +29,9 @@ class Peak:
     weight: float  # its area in −Im Tr χ
     neutron_weight: float  # its area in S(q, ω)
     unstable: bool  # the energy is negative beyond doubt; −κ stands for an imaginary energy iκ
+    energy_error: float | None = None  # from the k-mesh; None without coarser meshes, infinite if one of them lacks it
+    width_error: float | None = None
+    mesh_changes: tuple[float, ...] = ()  # the signed error of the energy by each coarser mesh, for `fit_stiffness`
 
     @property
     def lifetime(self) -> float:

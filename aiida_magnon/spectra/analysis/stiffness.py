@@ -1,5 +1,6 @@
 """The bottom of a ferromagnet's dispersion:  E = gap + D q²."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,17 +18,24 @@ class Stiffness:
     stiffness: float  # D, meV Å²
     stiffness_error: float
     points: int  # how many of the smallest q were used
+    gap_mesh_error: float | None = None  # from the k-mesh, as `Peak.energy_error`
+    stiffness_mesh_error: float | None = None
 
 
-def fit_stiffness(q: ArrayLike, energies: ArrayLike) -> Stiffness | None:
+def fit_stiffness(
+    q: ArrayLike, energies: ArrayLike, mesh_changes: Sequence[Sequence[float]] | None = None
+) -> Stiffness | None:
     """Fit `energies` in meV at the distances `q` from Γ in Å⁻¹, as far out as they follow a parabola.
 
     None if fewer than three distances do. The fit has a q⁴ term. The errors join the scatter with the change that
-    one more term makes (with three distances, one fewer); they know nothing of the k mesh.
+    one more term makes (with three distances, one fewer). The errors from the k mesh need the `mesh_changes` of the
+    magnon at each q.
     """
     distances, values = np.abs(np.asarray(q, float)), np.asarray(energies, float)
     if distances.ndim != 1 or distances.shape != values.shape or not np.isfinite([distances, values]).all():
         raise InputError("q and energies must be two lists of finite numbers, of one length")
+    if mesh_changes is not None and len(mesh_changes) != len(values):
+        raise InputError(f"give the mesh_changes of each of the {len(values)} magnons")
     levels = np.unique(distances.round(8))
     for count in range(len(levels), 2, -1):
         top = levels[count - 1]
@@ -38,8 +46,20 @@ def fit_stiffness(q: ArrayLike, energies: ArrayLike) -> Stiffness | None:
         if np.abs(_fit(x, y, 1)[2]).max() < _MISFIT * np.ptp(y):
             (gap, slope), scatter, _ = best = _fit(x, y, 2)
             errors = np.hypot(scatter, best[0] - _fit(x, y, 3 if count > 3 else 1)[0])
-            return Stiffness(float(gap), float(errors[0]), float(slope / top**2), float(errors[1] / top**2), len(x))
+            changes = [] if mesh_changes is None else [mesh_changes[index] for index in np.flatnonzero(used)]
+            fitted = (float(gap), float(errors[0]), float(slope / top**2), float(errors[1] / top**2))
+            return Stiffness(*fitted, len(x), *_mesh_errors(x, top, changes))
     return None
+
+
+def _mesh_errors(x: np.ndarray, top: float, changes: list[Sequence[float]]) -> tuple[float | None, float | None]:
+    """Of the gap and of D. The fit is linear, so fitting the changes of the energies gives those of its results."""
+    if len({len(each) for each in changes}) != 1 or not len(changes[0]):
+        return None, None
+    if not np.isfinite(changes).all():
+        return np.inf, np.inf
+    gap, slope = np.abs([_fit(x, column, 2)[0] for column in np.transpose(changes)]).max(axis=0)
+    return float(gap), float(slope / top**2)
 
 
 def _fit(x: np.ndarray, y: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -27,17 +27,20 @@ def dispersion_map(
     *,
     labels: Sequence[tuple[float, str]] = (),
     peaks: Sequence[Sequence[float]] = (),
+    errors: Sequence[Sequence[float | None]] = (),
     title: str = "",
 ) -> Figure:
     """S(q, ω), (n, m) μB²/meV, over `distances` along a path, (n,) Å⁻¹, and `energies`, (m,) meV.
 
-    `labels` are pairs of distance and name; `peaks` holds a list of energies for each q. A row of NaN, as for a q that
-    failed, is drawn grey.
+    `labels` are pairs of distance and name; `peaks` holds a list of energies for each q. `errors`, laid out like them,
+    become bars; a peak with an infinite one is drawn as a cross. A row of NaN, as for a q that failed, is drawn grey.
     """
     x, y = np.asarray(distances, float), np.asarray(energies, float)
     values = _curves(intensity, len(x), y)
     if (np.diff(x) < 0).any() or len(peaks) not in (0, len(x)):
         raise InputError("the distances must not decrease, and peaks must hold one list for each of them")
+    if len(errors) and list(map(len, errors)) != list(map(len, peaks)):
+        raise InputError("errors must hold one value for each of the peaks")
     figure = new_figure(title, 7.5, 4.8)
     axes = figure.subplots()
     # The strongest q, often next to a Bragg point, must not set the scale alone.
@@ -49,10 +52,12 @@ def dispersion_map(
         edges(x), edges(y), np.maximum(values, top / 10**_DECADES).T, norm=norm, cmap=colours, rasterized=True
     )
     figure.colorbar(mesh, label=_INTENSITY, extend="both")
-    points = [(place, energy) for place, found in zip(x, peaks, strict=False) for energy in found if energy <= y.max()]
-    if points:
-        axes.plot(*np.transpose(points), "o", color="cyan", mec="black", mew=0.6, ms=5, clip_on=False, zorder=3)
-    lowest = min([y.min(), *(energy for _, energy in points)])
+    marks = np.full((3, sum(map(len, peaks))), np.nan)
+    marks[:2] = np.repeat(x[: len(peaks)], list(map(len, peaks))), [energy for found in peaks for energy in found]
+    if len(errors):
+        marks[2] = np.array([error for found in errors for error in found], float)
+    _mark(axes, *marks[:, marks[1] <= y.max()])
+    lowest = min([y.min(), *marks[1]])
     axes.set(ylabel=_ENERGY, xlabel="Distance along the path (Å⁻¹)", xlim=edges(x)[[0, -1]])
     if y.max() > lowest:
         axes.set_ylim(lowest, y.max())
@@ -63,6 +68,15 @@ def dispersion_map(
             axes.axvline(place, color="white", linewidth=0.6, alpha=0.6)
         axes.secondary_xaxis("top").set_xticks(list(names), ["|".join(dict.fromkeys(same)) for same in names.values()])
     return figure
+
+
+def _mark(axes: Axes, x: np.ndarray, y: np.ndarray, errors: np.ndarray) -> None:
+    """An error that was not estimated is NaN."""
+    for chosen, marker in ((~np.isinf(errors), "o"), (np.isinf(errors), "X")):
+        if chosen.any():
+            axes.plot(x[chosen], y[chosen], marker, color="cyan", mec="black", mew=0.6, ms=5, clip_on=False, zorder=3)
+    if (known := np.isfinite(errors)).any():
+        axes.errorbar(x[known], y[known], errors[known], fmt="none", ecolor="cyan", elinewidth=1, capsize=2, zorder=2.5)
 
 
 def line_cuts(energies: ArrayLike, intensity: ArrayLike, names: Sequence[str], *, title: str = "") -> Figure:
