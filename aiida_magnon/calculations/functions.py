@@ -1,7 +1,10 @@
 """The calcfunctions: q-points from a structure, spectra from responses, a dispersion from spectra."""
 
+import tempfile
+from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
 from aiida import orm
 from aiida.engine import ExitCode, calcfunction
 
@@ -12,6 +15,8 @@ from aiida_magnon.data import DispersionData, ResponseData, SpectrumData
 from aiida_magnon.data.dispersion import point_key
 from aiida_magnon.data.queries import get_result
 from aiida_magnon.errors import InputError, MagnonError
+from aiida_magnon.formats.result import write_response
+from aiida_magnon.spectra.models.images import image_at
 
 
 @calcfunction
@@ -31,6 +36,14 @@ def create_qpoints_from_path(
 def create_qpoints_from_mesh(structure: orm.StructureData, mesh: orm.KpointsData) -> orm.KpointsData:
     """List the q-points of a mesh."""
     return expand_qpoints(mesh, structure)
+
+
+@calcfunction
+def create_image(response: ResponseData, q: orm.List) -> ResponseData:
+    """The response at `q`, in crystal coordinates, to which a symmetry of the ground state takes that of `response`."""
+    with tempfile.TemporaryDirectory() as scratch:
+        write_response(path := Path(scratch) / "image.h5", image_at(response.get_response(), np.array(q.get_list())))
+        return ResponseData.from_file(path)
 
 
 @calcfunction

@@ -11,6 +11,7 @@ from aiida import orm
 
 from aiida_magnon.errors import InputError
 from aiida_magnon.formats import limits
+from aiida_magnon.spectra.models import qmesh
 
 GAMMA = "GAMMA"
 _SAME = 1e-9  # crystal coordinates that differ by less are one q
@@ -83,7 +84,32 @@ def expand_qpoints(qpoints: orm.KpointsData, structure: orm.StructureData) -> or
     shifts = np.array(sorted(itertools.product((0, -1, 1), repeat=3), key=np.linalg.norm))
     images = points[:, None] + shifts[~(shifts * np.logical_not(structure.pbc)).any(axis=1)]
     nearest = np.linalg.norm(images @ reciprocal_cell(structure), axis=2).round(6).argmin(axis=1)
-    return list_qpoints(images[np.arange(len(points)), nearest], structure)
+    return list_qpoints(_as_exact_images(images[np.arange(len(points)), nearest], rotations_of(structure)), structure)
+
+
+def _as_exact_images(points: np.ndarray, rotations: np.ndarray) -> np.ndarray:
+    """A point on the zone's boundary has several places. Choose one that needs no G to be the image of another."""
+    leaders, exact = (qmesh.star_leaders(points, rotations, periodic) for periodic in (True, False))
+    for index in np.flatnonzero(leaders != exact):
+        shifts = qmesh.images(points[[leaders[index]]], rotations).reshape(-1, 3) - points[index]
+        points[index] += np.rint(shifts[np.abs(shifts - np.rint(shifts)).sum(axis=1).argmin()])
+    return points
+
+
+def rotations_of(structure: orm.StructureData) -> np.ndarray:
+    """(operations, 3, 3) on crystal coordinates. Kinds count as different atoms."""
+    import spglib
+
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        found = spglib.get_symmetry(_atoms(structure), symprec=1e-4)
+    return np.eye(3, dtype=int)[None] if found is None else np.unique(found["rotations"], axis=0)
+
+
+def _atoms(structure: orm.StructureData) -> Any:
+    """As spglib and seekpath take them."""
+    kinds = structure.get_kind_names()
+    positions = np.array([site.position for site in structure.sites]) @ np.linalg.inv(structure.cell)
+    return structure.cell, positions, [kinds.index(site.kind_name) + 1 for site in structure.sites]
 
 
 def reciprocal_cell(structure: orm.StructureData) -> np.ndarray:
@@ -107,13 +133,10 @@ def special_points(structure: orm.StructureData) -> tuple[dict[str, np.ndarray],
     import seekpath
     import spglib
 
-    kinds = structure.get_kind_names()
-    positions = np.array([site.position for site in structure.sites]) @ np.linalg.inv(structure.cell)
-    numbers = [kinds.index(site.kind_name) + 1 for site in structure.sites]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of lattices on the border between two types: either will do
-        found = seekpath.get_path((structure.cell, positions, numbers), symprec=1e-3)
-        symmetry: Any = spglib.get_symmetry_dataset((structure.cell, positions, numbers), symprec=1e-3)
+        found = seekpath.get_path(_atoms(structure), symprec=1e-3)
+        symmetry: Any = spglib.get_symmetry_dataset(_atoms(structure), symprec=1e-3)
     runs: list[list[str]] = []
     for start, end in found["path"]:
         if not runs or runs[-1][-1] != start:

@@ -105,11 +105,18 @@ def get_result(node: orm.Node) -> Results:
     return node.outputs.dispersion
 
 
+def get_responses(node: orm.Node) -> list[ResponseData]:
+    """The responses behind a result that the engine computed: each once, and without their symmetry images."""
+    result = get_result(node)
+    parts = result.get_spectra() if isinstance(result, DispersionData) else [result]
+    found = ((part.get_response_node() if isinstance(part, SpectrumData) else part).get_computed() for part in parts)
+    return list({response.uuid: response for response in found}.values())
+
+
 def get_origin(node: orm.Node) -> Origin:
     """Follow a response, spectrum or dispersion back to its structure, pseudopotentials and codes."""
     result = get_result(node)
-    parts = result.get_spectra() if isinstance(result, DispersionData) else [result]
-    creators = [(part.get_response_node() if isinstance(part, SpectrumData) else part).creator for part in parts]
+    creators = [response.creator for response in get_responses(result)]
     jobs = sorted({job.pk: job for job in creators if job is not None}.values(), key=lambda job: job.ctime)
     if not jobs:
         raise InputError(f"node {result.pk} was not made by a job in this profile; export it with its creators")

@@ -63,6 +63,10 @@ class ResponseData(orm.Data):
         check_version(self)
         return spectra.load(io.BytesIO(self.base.repository.get_object_content(self.FILENAME, "rb")))
 
+    def get_computed(self) -> "ResponseData":
+        """The response that this one is a symmetry image of, or else itself."""
+        return self.creator.inputs.response if getattr(self.creator, "process_label", "") == "create_image" else self
+
     def get_response(self) -> Response:
         """The bare chains or model, in Rydberg units."""
         return self.get_result().response

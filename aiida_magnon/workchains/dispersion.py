@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from aiida import orm
 from aiida.engine import ExitCode, if_, while_
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
@@ -20,7 +21,7 @@ from aiida_magnon.calculations.parameters import engine_settings
 from aiida_magnon.calculations.qpoints import first_places, is_mesh, list_qpoints
 from aiida_magnon.data.dispersion import point_key
 from aiida_magnon.errors import MagnonError
-from aiida_magnon.workchains import groundstate, reuse
+from aiida_magnon.workchains import groundstate, reuse, stars
 from aiida_magnon.workchains.base import MagnonBaseWorkChain
 from aiida_magnon.workchains.cleaning import clean_folders
 from aiida_magnon.workchains.hubbard import card_was_skipped
@@ -149,6 +150,9 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
         self.ctx.restarts = {index: node.pk for index, node in earlier.folders.items()}
         self.ctx.responses = {index: node.pk for index, node in earlier.responses.items()}  # without a spectrum yet
         self.ctx.running, self.ctx.spectra, self.ctx.failures = {}, {}, {}
+        if "qpoints" in self.inputs and is_mesh(self.inputs.qpoints):
+            self.ctx.held = stars.hold_back(points, self.inputs.structure, self.ctx.queue)
+            self.ctx.queue = sorted(set(self.ctx.queue) - set(self.ctx.held))
         return None
 
     def has_open_qpoints(self) -> bool:
@@ -211,15 +215,31 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
     def compute_spectra(self) -> None:
         """Turn the responses that have come in into spectra, then wait for the next batch to end."""
         for index in list(self.ctx.responses)[:_SPECTRA_PER_STEP]:
-            response: Any = orm.load_node(self.ctx.responses.pop(index))
             try:
+                response = self._response_at(index)
                 spectrum = functions.spectrum_of(response, self.inputs.spectrum, f"spectrum_{point_key(index)}")
             except Exception as error:  # whatever it is, it must not cost the other q-points
                 self._fail(index, str(error))
             else:
                 self.ctx.spectra[index] = spectrum.pk
-        if not self.ctx.responses:
+        free = len(self.ctx.running) < self.inputs.max_concurrent_jobs.value
+        if not self.ctx.responses and not (self.ctx.queue and free):
             self.wait_for_any(self.ctx.running)
+
+    def _response_at(self, index: int) -> Any:
+        """On a mesh, a computed response also serves the q that were held back as its images."""
+        response: Any = orm.load_node(self.ctx.responses.pop(index))
+        if "held" not in self.ctx:
+            return response
+        points = self.ctx.qpoints.get_kpoints()
+        if not np.allclose(response.base.attributes.get("q_crystal"), points[index], rtol=0, atol=1e-7):
+            return functions.create_image(response, orm.List(points[index].tolist()))
+        images, needed = stars.release(points, self.ctx.held, index, response)
+        needed = needed if self.ctx.refusal is None else []
+        self.ctx.responses |= dict.fromkeys(images, response.pk)
+        self.ctx.queue += needed
+        self.ctx.held = sorted(set(self.ctx.held) - {*images, *needed})
+        return response
 
     def results(self) -> ExitCode | None:
         """Build the dispersion from the q-points that have a spectrum, and name those that have none."""
@@ -233,7 +253,7 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
                 self.out(f"spectra.{key}", spectra[key])
                 self.out(f"responses.{key}", spectra[key].get_response_node())
             else:
-                failures[key] = self.ctx.failures[first]
+                failures[key] = self.ctx.failures.get(first, "the q that it follows from by symmetry has no result")
         if spectra:
             outputs = functions.collect_dispersion(self.inputs.structure, self.ctx.qpoints, **spectra)
             self.out_many(outputs)

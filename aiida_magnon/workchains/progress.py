@@ -94,15 +94,21 @@ def _add_spectra(node: orm.WorkChainNode, points: dict[str, PointProgress]) -> N
         if message := row["function"]["attributes.exit_message"]:
             point = points[row["call"]["label"].removeprefix("spectrum_")]
             point.state, point.message = "failed", message
-    query = functions([])
     names = ["attributes.steps", "attributes.error", "attributes.branches", "attributes.warnings"]
-    query.append(SpectrumData, tag="spectrum", with_incoming="function", project=names)
-    query.append(ResponseData, tag="response", with_outgoing="function")
-    query.append(orm.CalcJobNode, tag="job", with_outgoing="response", project="id")
+
+    def spectra(as_images: bool) -> list[dict[str, Any]]:
+        query = functions([])
+        query.append(SpectrumData, tag="spectrum", with_incoming="function", project=names)
+        query.append(ResponseData, tag="image" if as_images else "response", with_outgoing="function")
+        if as_images:
+            query.append(orm.CalcFunctionNode, tag="turn", with_outgoing="image")
+            query.append(ResponseData, tag="response", with_outgoing="turn")
+        return query.append(orm.CalcJobNode, tag="job", with_outgoing="response", project="id").dict()
+
     batches = orm.QueryBuilder().append(orm.WorkChainNode, tag="root", filters={"id": node.pk})
     batches.append(orm.WorkChainNode, tag="batch", with_incoming="root")
     own = set(batches.append(orm.CalcJobNode, with_incoming="batch", project="id").all(flat=True))
-    for row in query.dict():
+    for row in spectra(False) + spectra(True):
         point = points[row["call"]["label"].removeprefix("spectrum_")]
         point.steps, point.error, point.energies, warnings = (row["spectrum"][name] for name in names)
         point.job, point.message = row["job"]["id"], "; ".join(warnings)

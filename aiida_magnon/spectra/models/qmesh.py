@@ -40,6 +40,11 @@ def images(q: np.ndarray, rotations: np.ndarray) -> np.ndarray:
 
 def irreducible(q: np.ndarray, rotations: np.ndarray, periodic: bool = True) -> np.ndarray:
     """The place of the first of each star in `q`, (points, 3) in crystal coordinates, in ascending order."""
+    return np.unique(star_leaders(q, rotations, periodic))
+
+
+def star_leaders(q: np.ndarray, rotations: np.ndarray, periodic: bool = True) -> np.ndarray:
+    """For each of `q`, the place of the first that is its image; if `periodic`, up to a reciprocal vector."""
     steps = 1_512_000  # the points of usual meshes fall on these, and not between two
     keys = np.full((len(q), 3), np.iinfo(int).max)
     for rotation in rotations:
@@ -47,7 +52,8 @@ def irreducible(q: np.ndarray, rotations: np.ndarray, periodic: bool = True) -> 
             turned = turned % steps if periodic else turned
             lower = np.sign(turned - keys) @ [4, 2, 1] < 0
             keys[lower] = turned[lower]
-    return np.sort(np.unique(keys, axis=0, return_index=True)[1])
+    _, first, star = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return first[star.ravel()]
 
 
 def _divisions(q: np.ndarray) -> np.ndarray | None:

@@ -1,0 +1,34 @@
+"""Computing only one q of each set that symmetry relates.
+
+The true symmetry is that of the ground state with its meshes, which the first response tells. Until then, one q of each
+star of the structure is under way: the ground state has no more symmetry than that, so none of them is wasted.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+from aiida import orm
+
+from aiida_magnon.calculations.qpoints import rotations_of
+from aiida_magnon.data import ResponseData
+from aiida_magnon.spectra.models.images import usable_symmetry
+from aiida_magnon.spectra.models.qmesh import star_leaders
+
+
+def hold_back(points: np.ndarray, structure: orm.StructureData, wanted: Collection[int]) -> list[int]:
+    """Those of the places `wanted` in `points`, (n, 3), that may come out as images of others."""
+    stars = star_leaders(points, rotations_of(structure), periodic=False)
+    return sorted(set(wanted) - set(_unreached(stars, wanted)))
+
+
+def release(
+    points: np.ndarray, held: Collection[int], place: int, response: ResponseData
+) -> tuple[list[int], list[int]]:
+    """Of the places `held`: the images of the `response` at `place`, and those that must be computed after all."""
+    stars = star_leaders(points, usable_symmetry(response.get_response()).rotations, periodic=False)
+    return [index for index in held if stars[index] == stars[place]], _unreached(stars, held)
+
+
+def _unreached(stars: np.ndarray, places: Collection[int]) -> list[int]:
+    """The first of each star that lies wholly among the `places`."""
+    return np.setdiff1d(stars, np.delete(stars, np.array(list(places), int))).tolist()
