@@ -9,7 +9,7 @@ import sysconfig
 import click
 
 from aiida_magnon import __version__
-from aiida_magnon.cli.commands import demo, launch, results, setup
+from aiida_magnon.cli.commands import demo, launch, results, setup, views
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -35,5 +35,7 @@ for _command in (
     results.broaden,
     results.find,
     results.origin,
+    views.view,
+    views.exchange,
 ):
     main.add_command(_command)

@@ -10,7 +10,7 @@ from aiida import orm
 from aiida.engine import ProcessBuilder
 
 from aiida_magnon.cli import daemon, installation, progress
-from aiida_magnon.cli.output import save_figure
+from aiida_magnon.cli.images import save_figure
 from aiida_magnon.cli.plan import print_plan
 from aiida_magnon.cli.profile import open_profile
 from aiida_magnon.units import ANGSTROM_PER_BOHR

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from aiida_magnon import spectra
+from aiida_magnon.cli.images import save_figure
 from aiida_magnon.cli.selection import select, select_one
 from aiida_magnon.data import DispersionData, ResponseData
 from aiida_magnon.data.queries import Results
@@ -16,7 +17,6 @@ from aiida_magnon.formats.atomic import atomic_path
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_IMAGES = ("png", "pdf", "svg", "eps", "jpg")
 _FORMATS = {".csv": "csv", ".h5": "hdf5", ".hdf5": "hdf5", ".dat": "plot_chi"}
 _NAMES = {
     "csv": "spectra-{}.csv",
@@ -34,14 +34,6 @@ def write_plot(result: Results, kind: str | None, numbers: Sequence[int], path: 
     path = path or Path(f"{kind}-{_tag(result, numbers)}.png")
     save_figure(_figure(result, kind, numbers), path)
     return path
-
-
-def save_figure(figure: "Figure", path: Path) -> None:
-    form = path.suffix[1:].lower()
-    if form not in _IMAGES:
-        raise InputError(f"cannot tell the format of {path}; end its name in .{', .'.join(_IMAGES)}")
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, format=form)
 
 
 def _figure(result: Results, kind: str, numbers: Sequence[int]) -> "Figure":

@@ -3,5 +3,6 @@
 from aiida_magnon.data.dispersion import DispersionData
 from aiida_magnon.data.response import ResponseData
 from aiida_magnon.data.spectrum import SpectrumData
+from aiida_magnon.data.view import ViewData
 
-__all__ = ["DispersionData", "ResponseData", "SpectrumData"]
+__all__ = ["DispersionData", "ResponseData", "SpectrumData", "ViewData"]

@@ -12,7 +12,7 @@ from aiida_magnon.spectra.analysis.peaks import Peak, main_peak
 from aiida_magnon.spectra.analysis.spinmodels import write_exchange
 from aiida_magnon.spectra.analysis.stiffness import Stiffness, fit_stiffness
 from aiida_magnon.spectra.export import write_csv, write_hdf5, write_peaks_csv, write_plot_chi, write_view_csv
-from aiida_magnon.spectra.loading import load
+from aiida_magnon.spectra.loading import load, load_all
 from aiida_magnon.spectra.models.direct import MissingPoints, direct
 from aiida_magnon.spectra.models.interpolation import Interpolation, interpolate
 from aiida_magnon.spectra.neutrons.comparison import Comparison, compare
@@ -44,6 +44,7 @@ __all__ = [
     "fit_stiffness",
     "interpolate",
     "load",
+    "load_all",
     "main_peak",
     "read_measurement",
     "track_branches",

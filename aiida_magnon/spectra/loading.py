@@ -33,6 +33,12 @@ def load(source: str | PathLike[str] | BinaryIO, prefix: str | None = None) -> R
     return Result(_read_result(path))
 
 
+def load_all(source: str | PathLike[str], prefix: str | None = None) -> list[Result]:
+    """The results of all q in the `outdir` of a run with `q_list`. Of anything else, the one that `load` gives."""
+    folders = sorted(folder for folder in Path(source).expanduser().glob("q[0-9][0-9][0-9][0-9]*") if folder.is_dir())
+    return [load(folder, prefix) for folder in folders or [source]]
+
+
 def read_folder(outdir: Path, prefix: str, columns: Sequence[int] = ()) -> tuple[Response, list[Path]]:
     """The latest response with these `columns` (default: all that there are), and the files that it came from."""
     folder = next((place for place in _places(outdir) if result_path(place, prefix).is_file()), outdir)

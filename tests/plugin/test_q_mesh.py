@@ -38,7 +38,8 @@ def test_the_boundary_of_the_zone_costs_no_further_points(structure, count):
 
 
 def test_a_k_mesh_of_lower_symmetry_than_the_crystal_adds_the_points_that_it_needs(code, pw_code):
-    overrides = {"scf": {"kpoints": [2, 2, 1]}, "qpoints_per_job": 8, **QUICK}
+    scf = {"kpoints": [2, 2, 1], "pw": {"parameters": {"SYSTEM": {"nosym": True, "ecutwfc": 8}}}}
+    overrides = {"scf": scf, "qpoints_per_job": 8, **QUICK}
     node = run(hydrogen_builder(code, pw_code, overrides, qpoints=None, q_mesh=(2, 2, 2)))
     assert node.is_finished_ok
     points = node.outputs.qpoints.get_kpoints()

@@ -23,7 +23,8 @@ from aiida_magnon.spectra.analysis.exchange import Exchange
 from aiida_magnon.spectra.models.symmetry import elements
 from aiida_magnon.units import ANGSTROM_PER_BOHR
 
-SUFFIXES = {".out": "tb2j", ".m": "spinw", ".jl": "sunny"}
+FILE_NAMES = {"tb2j": "exchange.out", "spinw": "exchange.m", "sunny": "exchange.jl"}
+_PROGRAMS = {Path(name).suffix: program for program, name in FILE_NAMES.items()}
 _CONVENTION = "H = sum over pairs, each once, of J S_i.S_j, in meV; a positive J is antiferromagnetic."
 
 
@@ -62,15 +63,22 @@ def _model(fit: Exchange) -> _Model:
 
 def write_exchange(path: str | PathLike[str], fit: Exchange, program: str | None = None) -> None:
     """For the `program` 'tb2j', 'spinw' or 'sunny'; by default as the name ends in .out, .m or .jl."""
-    text = exchange_text(fit, program or program_of(path))
+    text = exchange_text(fit, program := program or program_of(path))
+    warn_of_anisotropy(program, fit.anisotropy)
     with atomic_path(Path(path)) as temporary:
         temporary.write_text(text, encoding="ascii")
 
 
 def program_of(path: str | PathLike[str]) -> str:
-    if (suffix := Path(path).suffix.lower()) not in SUFFIXES:
+    if (suffix := Path(path).suffix.lower()) not in _PROGRAMS:
         raise InputError(f"cannot tell the format of {path}; end its name in .out (TB2J), .m (SpinW) or .jl (Sunny)")
-    return SUFFIXES[suffix]
+    return _PROGRAMS[suffix]
+
+
+def warn_of_anisotropy(program: str, anisotropy: float) -> None:
+    if program == "tb2j" and anisotropy:
+        message = f"exchange.out has no place for the anisotropy K = {anisotropy:.4g} meV, so its magnons lack the gap"
+        warnings.warn(message, stacklevel=3)
 
 
 def exchange_text(fit: Exchange, program: str) -> str:
@@ -89,10 +97,6 @@ def _tb2j(model: _Model) -> Iterator[str]:
     yield from (rule, "Information: ", "Exchange parameters fitted by aiida-magnon, in the format of TB2J.")
     yield "H = - sum_(i != j) J_iso e_i.e_j over unit vectors, each pair twice; a positive J is ferromagnetic."
     if model.anisotropy:
-        warnings.warn(
-            f"exchange.out has no place for the anisotropy K = {model.anisotropy:.4g} meV, so its magnons lack the gap",
-            stacklevel=4,
-        )
         yield f"Left out: - K sum_i (e_i.n)^2 with K = {model.anisotropy:.8f} meV and n = {_row(model.axis)}."
     yield from ("", rule, "Cell (Angstrom):")
     yield from (" ".join(f"{value:z15.10f}" for value in vector) for vector in model.cell)

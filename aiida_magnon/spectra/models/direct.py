@@ -24,7 +24,7 @@ class MissingPoints(InputError):
         first = "({:z.6g}, {:z.6g}, {:z.6g})".format(*q[0].round(9))
         super().__init__(
             f"this view needs χ at {len(q)} more Q, the first at {first} in crystal coordinates; compute them too "
-            "(they are in the error's `q`, or in the file of --missing), or choose the view's points among the results"
+            "(with --submit or --missing, or from this error's `q`), or give the view fewer points"
         )
         self.q = q
 

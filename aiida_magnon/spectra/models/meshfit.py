@@ -14,7 +14,7 @@ from aiida_magnon.spectra.models.qmesh import Covering
 from aiida_magnon.spectra.models.symmetry import permutation
 from aiida_magnon.spectra.result import Result
 
-DIRECTLY = "compute the Q of the view themselves, and pass those results to spectra.direct"
+DIRECTLY = "compute the Q of the view themselves, and use spectra.direct or --direct"
 _WHOLE = 0.02  # μB
 _BEYOND = 1.5  # of omega_max: a reduced model still places a magnon that far outside its window
 

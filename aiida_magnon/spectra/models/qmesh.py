@@ -81,7 +81,8 @@ def find_mesh(q: np.ndarray, groups: list[Symmetry]) -> tuple[Covering, Symmetry
     own = _divisions(q)
     if own is None:
         raise InputError(
-            "the q of these results do not lie on one mesh through Γ; give the results of a q-mesh, and no others"
+            "the q of these results do not lie on one mesh through Γ; give the results of a q-mesh and no others, "
+            "or view these very Q with spectra.direct or --direct"
         )
     tried = []
     for group in groups:

@@ -44,7 +44,7 @@ class Experiment:
     units: str = "S"
     per: str = "cell"
     eta: float | None = None
-    other_etas: Sequence[float] = ()  # further η, at little cost
+    other_etas: Sequence[float] | None = None  # among which the HTML page chooses; by default three larger ones
     energy_resolution: float | ArrayLike | Callable[[np.ndarray], ArrayLike] | None = None
     q_resolution: float = 0.0  # Å⁻¹
     instrument: str | None = None
@@ -234,10 +234,10 @@ class Experiment:
                 f"an energy of {top:.10g} meV lies outside the model, which holds up to {source.omega_max:g} meV; "
                 "stay within that, or run magnon-engine with a larger omega_max"
             )
-        _check_size(len(lengths) * len(grid) * (1 + len(self.other_etas)))
         widths = None if self._resolution is None else spectrometer.full_widths(self._resolution, grid)
         eta = _energy("eta", self.eta) or source.default_eta(None if widths is None else float(widths.min()))
-        etas = [eta, *(_energy("other_etas", each) or eta for each in self.other_etas)]
+        etas = [eta, *self._other_etas(eta if widths is None else max(eta, float(widths.min()) / 8))]
+        _check_size(len(lengths) * len(grid) * len(etas))
         shapes = [
             spectrometer.lineshape(grid, each, self._factor(each), self._resolution, box, source.omega_max)
             for each in etas
@@ -256,9 +256,16 @@ class Experiment:
             fixed, title = {"energy": (grid[0] - box / 2, grid[0] + box / 2)}, f"E = {_within(grid[0], box)} meV"
         first, *others = (each.reshape([len(axis.values) for axis in axes]) for each in maps)
         unit = f"{UNITS[self.units][0]} per {'cell' if self.per == 'cell' else 'formula unit'}"
-        caption = self._caption(eta, widths)
+        caption = self._caption(eta, widths, kind == "powder")
         view = View(kind, tuple(axes), first, unit, eta, self._sample.cell, None, fixed, title, caption)
         return replace(view, warnings=tuple(notes), others=dict(zip(etas[1:], others, strict=True)))
+
+    def _other_etas(self, visible: float) -> list[float]:
+        """`visible` is the smallest η that shows beside the resolution."""
+        if self.other_etas is None:
+            return [factor * visible for factor in (2, 4, 8) if factor * visible <= self.source.omega_max]
+        given = numbers("other_etas", self.other_etas, (-1,), "a list of η in meV") if np.size(self.other_etas) else ()
+        return [positive("other_etas", each) for each in given]
 
     def _factor(self, eta: float) -> Callable[[np.ndarray], np.ndarray]:
         scale = UNITS[self.units][1] / (formula_units(self.source.crystal) if self.per == "formula" else 1)
@@ -275,8 +282,8 @@ class Experiment:
                 yield Probes(*domain.seen(q, tensors), rows)
             first += pixels
 
-    def _caption(self, eta: float, widths: np.ndarray | None) -> str:
-        words = [*self._sample.describe(), f"T = {self.temperature:g} K", f"η = {eta:.3g} meV"]
+    def _caption(self, eta: float, widths: np.ndarray | None, powder: bool) -> str:
+        words = [*([] if powder else self._sample.describe()), f"T = {self.temperature:g} K", f"η = {eta:.3g} meV"]
         if self.channel != "total":
             words.append(f"{self.channel} channel, polarised along {self.polarisation}")
         if self._kinematics:

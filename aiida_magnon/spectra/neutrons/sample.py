@@ -72,7 +72,7 @@ class Sample:
         return merge(copies, self._spins, self._source.symmetry, self._source.crystal.cell)
 
     def describe(self) -> list[str]:
-        words = []
+        words = ["(h, k, l) of the cell {:.3g} × {:.3g} × {:.3g} Å".format(*np.linalg.norm(self.cell, axis=1))]
         if self._spins is None:
             words.append("moments in any direction")
         elif self._axis is not None:

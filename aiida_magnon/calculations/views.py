@@ -1,0 +1,145 @@
+"""Views, their misfit to measured data, and exchange constants, each as a calcfunction and a short way to call it."""
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ExitCode, calcfunction
+
+from aiida_magnon import spectra
+from aiida_magnon.data import DispersionData, ResponseData, ViewData
+from aiida_magnon.data.attributes import set_attributes, storable
+from aiida_magnon.data.dispersion import point_key
+from aiida_magnon.data.queries import get_responses, get_result
+from aiida_magnon.errors import InputError, MagnonError
+from aiida_magnon.formats.measurement import parse_measurement
+from aiida_magnon.spectra.analysis.spinmodels import FILE_NAMES, exchange_text
+from aiida_magnon.spectra.models.symmetry import find_parent
+from aiida_magnon.spectra.neutrons.request import make_view
+from aiida_magnon.units import ANGSTROM_PER_BOHR
+
+Nodes = orm.Node | Sequence[orm.Node]
+_REFUSED, _MISSING = 300, 301
+
+
+def _refusal(error: MagnonError) -> ExitCode:
+    return ExitCode(_MISSING if isinstance(error, spectra.MissingPoints) else _REFUSED, str(error), True)
+
+
+def _results(responses: Mapping[str, ResponseData]) -> list[spectra.Result]:
+    return [responses[key].get_result() for key in sorted(responses)]
+
+
+def _checked(parameters: orm.Dict, *names: str) -> dict[str, Any]:
+    if unknown := set(parameters.get_dict()) - set(names):
+        raise InputError(f"there is no parameter {min(unknown)!r}; use {', '.join(names)}")
+    return parameters.get_dict()
+
+
+@calcfunction
+def compute_view(parameters: orm.Dict, **responses: ResponseData) -> ViewData | ExitCode:
+    """A path map, slice, cut or powder map from the responses of one ground state."""
+    try:
+        view = make_view(_results(responses), parameters.get_dict())
+    except MagnonError as error:
+        return _refusal(error)
+    return ViewData.from_view(view, formula=next(iter(responses.values())).base.attributes.get("formula"))
+
+
+@calcfunction
+def compute_misfit(view: ViewData, measurement: orm.SinglefileData, parameters: orm.Dict) -> orm.ArrayData | ExitCode:
+    """Lay the points of a text file over a view."""
+    try:
+        options = _checked(parameters, "columns", "fit", "tolerance")
+        data = parse_measurement(measurement.get_content("rb"), measurement.filename, options.pop("columns", None))
+        found = spectra.compare(view.get_view(), data, **options)
+    except MagnonError as error:
+        return _refusal(error)
+    values = asdict(found)
+    arrays = {name: values.pop(name) for name in ("places", "measured", "errors", "computed")}
+    node = orm.ArrayData({name: array for name, array in arrays.items() if array is not None})
+    set_attributes(node, **values, misfit=found.misfit, chi_squared=found.chi_squared)
+    return node
+
+
+@calcfunction
+def compute_exchange(parameters: orm.Dict, **responses: ResponseData) -> dict[str, orm.Data] | ExitCode:
+    """Fit exchange constants, and write them for TB2J's readers, SpinW and Sunny."""
+    try:
+        options = _checked(parameters, "distances", "eta")
+        fit = spectra.fit_exchange(_results(responses), options.get("distances", 0), options.get("eta"))
+    except MagnonError as error:
+        return _refusal(error)
+    texts = {program: exchange_text(fit, program).encode() for program in FILE_NAMES}
+    constants = {name: getattr(fit, name) for name in ("anisotropy", "anisotropy_error", "moments", "misfit")}
+    constants |= {"shells": [asdict(shell) for shell in fit.shells], "table": str(fit)}
+    files = {program: orm.SinglefileData(io.BytesIO(texts[program]), name) for program, name in FILE_NAMES.items()}
+    return {"constants": orm.Dict(storable(constants)), **files}
+
+
+def _run(function: Any, parameters: Mapping[str, Any], **inputs: orm.Data) -> orm.CalcFunctionNode:
+    for name, value in parameters.items():
+        if not _is_plain(value):
+            raise InputError(f"{name} cannot be stored; give finite numbers, texts, or lists of them")
+    node = function.run_get_node(parameters=orm.Dict(storable(parameters)), **inputs)[1]
+    if node.exit_status == _MISSING:
+        make_view(_results(inputs), parameters)  # type: ignore[arg-type]  # raises at once, with the list of q
+    if not node.is_finished_ok:
+        raise InputError(node.exit_message)
+    return node
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, Mapping | list | tuple | np.ndarray) and getattr(value, "ndim", 1):
+        return all(map(_is_plain, value.values() if isinstance(value, Mapping) else value))
+    return value is None or isinstance(value, str) or (np.isscalar(value) and bool(np.isfinite(value)))
+
+
+def _listed(nodes: Nodes) -> Sequence[orm.Node]:
+    return [nodes] if isinstance(nodes, orm.Node) else nodes
+
+
+def _responses(nodes: Nodes) -> dict[str, ResponseData]:
+    found = {response.uuid: response for node in _listed(nodes) for response in get_responses(node)}
+    if not found:
+        raise InputError("give one or more results or work chains")
+    return {point_key(index): response for index, response in enumerate(found.values())}
+
+
+def store_view(nodes: Nodes, kind: str, **parameters: Any) -> ViewData:
+    """Run `compute_view` on work chains or results. `parameters` are those of `Experiment` and of its method `kind`."""
+    responses = _responses(nodes)
+    if isinstance(cell := parameters.get("cell", "conventional"), str) and cell != "magnetic":
+        parameters["cell"] = _cell_of_file(cell, _listed(nodes), responses[point_key(0)])
+    return _run(compute_view, {"kind": kind, **parameters}, **responses).outputs.result
+
+
+def _cell_of_file(name: str, nodes: Sequence[orm.Node], response: ResponseData) -> Any:
+    """A file that holds the conventional cell in another setting, such as Pbnm for Pnma, decides the axes."""
+    results = (result for result in map(get_result, nodes) if isinstance(result, DispersionData))
+    cell = next((result.get_file_cell() for result in results), None)
+    if cell is None:
+        if name == "file":
+            raise InputError("only a work chain or a dispersion knows the cell of its file; give one, or another cell")
+        return name
+    crystal = response.get_response().crystal
+    assert crystal is not None
+    edges = np.sort(np.linalg.norm([cell, find_parent(crystal).cell * ANGSTROM_PER_BOHR], axis=2))
+    return cell if name == "file" or (name == "conventional" and np.allclose(*edges, rtol=1e-3)) else name
+
+
+def store_misfit(view: ViewData, path: str | Path, **parameters: Any) -> orm.ArrayData:
+    """Run `compute_misfit` on a file. `parameters` are `columns`, `fit` and `tolerance`."""
+    spectra.read_measurement(path, parameters.get("columns"))  # a file that cannot be read is not stored
+    measurement = orm.SinglefileData(Path(path).expanduser().resolve(), Path(path).name)
+    return _run(compute_misfit, parameters, view=view, measurement=measurement).outputs.result
+
+
+def store_exchange(nodes: Nodes, distances: int, eta: float | None = None) -> dict[str, Any]:
+    """Run `compute_exchange`. Gives the `constants`, and the files `tb2j`, `spinw` and `sunny`."""
+    outputs = _run(compute_exchange, {"distances": distances, "eta": eta}, **_responses(nodes)).outputs
+    return {name: outputs[name] for name in outputs}

@@ -1,0 +1,236 @@
+"""`aiida-magnon view` and `exchange`."""
+
+from collections.abc import Callable
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aiida_magnon.cli.commands import COUNT, POSITIVE, Command
+
+
+class Number(click.ParamType):
+    """A decimal number, or a fraction such as 1/3."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        try:
+            text = str(value).replace("−", "-")
+            number = float(Fraction(text) if "/" in text else text)
+        except (ValueError, ArithmeticError):
+            number = float("nan")
+        if not abs(number) < 1e12:
+            self.fail(f"{value!r} is not a number like 0.5 or 1/3.", param, ctx)
+        return number
+
+
+class Range(click.ParamType):
+    name = "low:high[:points]"
+
+    def __init__(self, points: int) -> None:
+        self.points = points
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        words = value.split(":")
+        if len(words) > 3:
+            self.fail(f"{value!r} is not a range like 0:150 or 0:150:301.", param, ctx)
+        ends = [NUMBER.convert(word, param, ctx) for word in words[:2]]
+        points = COUNT.convert(words[2], param, ctx) if len(words) == 3 else self.points
+        return ends[0] if len(ends) == 1 else {"start": ends[0], "stop": ends[1], "points": points}
+
+
+class Words(click.ParamType):
+    """One of the `names`, or numbers in one argument, in rows of `width`."""
+
+    name = "text"
+
+    def __init__(self, width: int, *names: str) -> None:
+        self.width, self.names = width, names
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if value in self.names:
+            return value
+        words = "".join(" " if letter in ",;:[]()" else letter for letter in value).split()
+        if self.names and len(words) < 2:
+            self.fail(f"{value!r} is not {', '.join(self.names)} or numbers in one pair of quotes.", param, ctx)
+        values = [NUMBER.convert(word, param, ctx) for word in words]
+        rows = [values[start : start + self.width] for start in range(0, len(values), self.width)]
+        return values[0] if len(values) == 1 else values if self.width == 1 else rows
+
+
+def _together(*decorators: Callable) -> Callable:
+    def decorate(function: Callable) -> Callable:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+option = click.option
+NUMBER = Number()
+_HKL: dict[str, Any] = {"type": NUMBER, "nargs": 3, "metavar": "H K L"}
+_OUTPUT = click.Path(dir_okay=False, path_type=Path)
+_CHANNELS = ["total", "non-spin-flip", "spin-flip", "up-down", "down-up", "chiral"]
+
+_sources = click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
+_energies = option("-E", "--energy", "energies", type=Range(300), help="In meV; one, or a range.  [default: the band]")
+_energy_width = option("--energy-width", type=POSITIVE, metavar="MEV", help="Average over this full width.")
+_widths = option("--width", "widths", **_HKL, multiple=True, help="Average over the length of this vector. Repeatable.")
+_crystal = _together(
+    option(
+        "--cell",
+        type=Words(3, "conventional", "file", "magnetic"),
+        help="What (h, k, l) refer to: conventional, file, magnetic, or nine numbers in Å.  [default: conventional]",
+    ),
+    option("--moments", type=Words(1, "any"), metavar="'U V W'|any", help="Their direction.  [default: as computed]"),
+    option("--domains", is_flag=True, help="Average over all magnetic domains."),
+    option(
+        "--twin",
+        "twins",
+        type=NUMBER,
+        nargs=5,
+        multiple=True,
+        metavar="U V W DEGREES SHARE",
+        help="A twin, turned about that axis, and its share of the volume. Repeatable.",
+    ),
+    option("--vertical", **_HKL | {"metavar": "U V W"}, help="The axis z of the polarisation."),
+)
+_spectrometer = _together(
+    option("-T", "--temperature", type=NUMBER, metavar="K", help="For the Bose factor.  [default: 0]"),
+    option("--channel", type=click.Choice(_CHANNELS), help="[default: total]"),
+    option("--polarisation", type=click.Choice(list("xyz")), help="x is along Q, and z vertical.  [default: x]"),
+    option("--units", type=click.Choice(["S", "mbarn"]), help="μB²/meV or mbarn/(sr meV).  [default: S]"),
+    option("--per", type=click.Choice(["cell", "formula"]), help="[default: cell]"),
+    option("--eta", type=POSITIVE, metavar="MEV", help="The Lorentzian half width."),
+    option(
+        "--resolution",
+        "energy_resolution",
+        type=Words(2),
+        metavar="MEV|'E:MEV E:MEV'",
+        help="The Gaussian full width in energy: one, or one at each of several energies.",
+    ),
+    option("--q-resolution", type=POSITIVE, metavar="1/Å", help="The Gaussian full width in Q."),
+    option("--instrument", metavar="NAME", help="Take the energy resolution from resins, as for MERLIN."),
+    option("--set", "instrument_settings", multiple=True, metavar="NAME=VALUE", help="A setting of it. Repeatable."),
+    option("--ei", "incident_energy", type=POSITIVE, metavar="MEV", help="A fixed incident energy."),
+    option("--ef", "final_energy", type=POSITIVE, metavar="MEV", help="A fixed final energy."),
+    option("--angles", type=NUMBER, nargs=2, metavar="LOW HIGH", help="The detectors' scattering angles, degrees."),
+    option("--kf-ki", is_flag=True, help="Multiply by k_f/k_i."),
+    option("--samples", type=COUNT, help="The Q in each pixel, or the directions of a powder."),
+    option("--direct", is_flag=True, help="Use computed Q only, as is always done for a metal."),
+    option("--missing", type=_OUTPUT, help="Write the Q that a direct view lacks to this file, as a q_list."),
+    option("--submit", is_flag=True, help="Launch a work chain for the Q that a direct view lacks."),
+)
+_drawing = _together(
+    option("--data", type=click.Path(exists=True, dir_okay=False, path_type=Path), help="Measured points or a map."),
+    option("--columns", metavar="NAMES", help="Those of --data, like 'h k l energy error', if it does not name them."),
+    option("--no-fit", is_flag=True, help="The data are in the view's units: fit no scale and no background."),
+    option("--tolerance", type=POSITIVE, metavar="1/Å", help="How far off the view a point may lie.  [default: 0.05]"),
+    option("--log", is_flag=True, help="A logarithmic scale of intensity."),
+    option("--top", type=POSITIVE, help="The top of that scale."),
+    option(
+        "-o",
+        "--output",
+        "outputs",
+        type=_OUTPUT,
+        multiple=True,
+        help="A .png, .pdf, .svg, .html or .csv file. Repeatable.  [default: KIND.png]",
+    ),
+)
+
+
+@click.group()
+def view() -> None:
+    """Show a q-mesh as a spectrometer sees it.
+
+    SOURCE is a work chain or result, in which case the view is stored with its provenance; or the outdir of
+    magnon-engine, which needs no profile. Several may be given, if they share their ground state.
+    """
+
+
+def _make(kind: str, options: dict[str, Any]) -> None:
+    from aiida_magnon.cli.views import run_view
+
+    run_view(kind, options)
+
+
+@view.command(cls=Command)
+@_sources
+@option("-Q", "--through", "points", **_HKL, multiple=True, required=True, help="A corner. Give two or more.")
+@option("--label", "labels", multiple=True, help="The name of each corner.")
+@option("--divisions", type=COUNT, help="Steps in each segment.  [default: 300 in all]")
+@_together(_energies, _widths, _crystal, _spectrometer, _drawing)
+def path(**options: Any) -> None:
+    """A map of energy against Q along straight lines."""
+    _make("path", options)
+
+
+@view.command("slice", cls=Command)
+@_sources
+@option("-E", "--energy", type=NUMBER, required=True, metavar="MEV", help="The energy transfer.")
+@option("-u", **_HKL, default=(1, 0, 0), show_default=True, help="The horizontal axis.")
+@option("-v", **_HKL, default=(0, 1, 0), show_default=True, help="The vertical axis.")
+@option("-x", type=Range(200), default="-2:2", show_default=True, help="Along u.")
+@option("-y", type=Range(200), default="-2:2", show_default=True, help="Along v.")
+@option("--origin", **_HKL, help="The Q at x = y = 0.")
+@_together(_energy_width, _widths, _crystal, _spectrometer, _drawing)
+def slice_(**options: Any) -> None:
+    """A plane of Q at one energy."""
+    _make("slice", options)
+
+
+@view.command(cls=Command)
+@_sources
+@option("-Q", "--origin", **_HKL, required=True, help="The Q of the cut, or that at x = 0.")
+@option("-u", "direction", **_HKL, help="Cut along this direction.")
+@option("-x", type=Range(200), help="Along u.")
+@_together(_energies, _energy_width, _widths, _crystal, _spectrometer, _drawing)
+def cut(**options: Any) -> None:
+    """A curve against the energy, or along a line in Q."""
+    _make("cut", options)
+
+
+@view.command(cls=Command)
+@_sources
+@option("-Q", "--radii", type=Range(100), default="0:6", show_default=True, help="|Q| in 1/Å; one, or a range.")
+@option("--q-width", type=POSITIVE, metavar="1/Å", help="Average over this full width.")
+@option("--domains", is_flag=True, help="Average over the reversal of the moments too.")
+@_together(_energies, _energy_width, _spectrometer, _drawing)
+def powder(**options: Any) -> None:
+    """The average over the directions of Q."""
+    _make("powder", options)
+
+
+@view.command(cls=Command)
+@click.argument("node")
+@_drawing
+def draw(node: str, **options: Any) -> None:
+    """Draw a stored view again, with other data or in another format."""
+    from aiida_magnon.cli.views import draw_stored
+
+    draw_stored(node, options)
+
+
+@click.command(cls=Command)
+@_sources
+@option("-d", "--distances", type=COUNT, required=True, help="Fit the bonds at so many of the shortest distances.")
+@option("--eta", type=POSITIVE, metavar="MEV", help="The broadening at which the magnons are found.")
+@option(
+    "-o",
+    "--output",
+    "outputs",
+    type=_OUTPUT,
+    multiple=True,
+    help="exchange.out in TB2J's format, NAME.m for SpinW, or NAME.jl for Sunny. Repeatable.",
+)
+def exchange(sources: tuple[str, ...], distances: int, eta: float | None, outputs: tuple[Path, ...]) -> None:
+    """Fit exchange constants, and write them for spin-wave codes.
+
+    SOURCE is as for `view`. A q-mesh is best.
+    """
+    from aiida_magnon.cli.views import run_exchange
+
+    run_exchange(sources, distances, eta, outputs)

@@ -1,0 +1,20 @@
+"""Saving a figure in the format that its name asks for."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from aiida_magnon.errors import InputError
+from aiida_magnon.formats.atomic import atomic_path
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+IMAGES = ("png", "pdf", "svg", "eps", "jpg")
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
+    form = path.suffix[1:].lower()
+    if form not in IMAGES:
+        raise InputError(f"cannot tell the format of {path}; end its name in .{', .'.join(IMAGES)}")
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, format=form)

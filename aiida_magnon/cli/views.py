@@ -1,0 +1,181 @@
+"""The work of `view` and `exchange`. Results in folders need no AiiDA, so it is imported only for nodes."""
+
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from aiida_magnon import spectra
+from aiida_magnon.cli.commands import warn
+from aiida_magnon.cli.images import IMAGES, save_figure
+from aiida_magnon.errors import InputError
+from aiida_magnon.formats.atomic import atomic_path
+from aiida_magnon.spectra.analysis.spinmodels import program_of, warn_of_anisotropy
+from aiida_magnon.spectra.neutrons.request import make_view
+
+
+@dataclass
+class Drawing:
+    """The options that say what to do with a view. Mistakes in them show before it is computed."""
+
+    data: Path | None
+    columns: str | None
+    no_fit: bool
+    tolerance: float | None
+    log: bool
+    top: float | None
+    outputs: Sequence[Path]
+
+    def __post_init__(self) -> None:
+        for path in self.outputs:
+            if path.suffix[1:].lower() not in (*IMAGES, "html", "csv"):
+                raise InputError(f"cannot tell the format of {path}; end its name in .png, .pdf, .svg, .html or .csv")
+            if self.data is not None and path.resolve() == self.data.resolve():
+                raise InputError(f"{path} holds the measured data; write the view to another file")
+        if self.data is None and (self.columns or self.no_fit or self.tolerance):
+            raise InputError("--columns, --no-fit and --tolerance are about measured data; give --data")
+        self.measurement = self.data and spectra.read_measurement(self.data, self.columns)
+
+    def write(self, view: spectra.View, formula: str, node: Any = None) -> None:
+        for warning in view.warnings:
+            warn(warning)
+        click.echo(view.caption)
+        options: dict[str, Any] = {"fit": not self.no_fit} | ({"tolerance": self.tolerance} if self.tolerance else {})
+        comparison = self.measurement and spectra.compare(view, self.measurement, **options)
+        if comparison and self.data:
+            click.echo(comparison)
+            if node is not None:
+                from aiida_magnon.calculations.views import store_misfit
+
+                click.echo(
+                    f"Stored the misfit as node {store_misfit(node, self.data, columns=self.columns, **options).pk}"
+                )
+        for path in self.outputs or [Path(f"{view.kind}{'' if node is None else f'-{node.pk}'}.png")]:
+            if path.suffix.lower() == ".csv":
+                spectra.write_view_csv(path, view)
+            elif path.suffix.lower() == ".html":
+                spectra.write_html(path, view, comparison, title=formula)
+            else:
+                from aiida_magnon.spectra import plots
+
+                save_figure(plots.view(view, comparison, title=formula, log=self.log, top=self.top), path)
+            click.echo(f"Wrote {path}")
+
+
+def _are_files(sources: Sequence[str]) -> bool:
+    """A number names a node, even if a folder has that name too."""
+    kinds = {"/" in source or (not source.isdigit() and Path(source).exists()) for source in sources}
+    if len(kinds) > 1:
+        raise InputError("some of the sources are folders and some are not; give only folders, or only nodes")
+    return kinds.pop()
+
+
+def _loaded(sources: Sequence[str]) -> list[spectra.Result]:
+    return [result for source in sources for result in spectra.load_all(source)]
+
+
+def _nodes(sources: Sequence[str]) -> list[Any]:
+    from aiida_magnon.cli.profile import named_node
+
+    return [named_node(source) for source in sources]
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    import yaml
+
+    name, _, value = text.partition("=")
+    try:
+        if value.strip():
+            return name.strip(), yaml.safe_load(value)
+    except yaml.YAMLError:
+        pass
+    raise InputError(f"--set {text!r} is not a setting; write it like chopper_frequency=400")
+
+
+def run_view(kind: str, options: dict[str, Any]) -> None:
+    drawing = Drawing(**{field.name: options.pop(field.name) for field in fields(Drawing)})
+    sources, missing, submit = (options.pop(name) for name in ("sources", "missing", "submit"))
+    parameters = {name: value for name, value in options.items() if value not in (None, ()) and value is not False}
+    if "instrument_settings" in parameters:
+        parameters["instrument_settings"] = dict(map(_setting, parameters["instrument_settings"]))
+    in_files = _are_files(sources)
+    if in_files and submit:
+        raise InputError("--submit needs a work chain; for a folder, write the Q with --missing and run magnon-engine")
+    try:
+        if in_files:
+            cell = {"cell": "magnetic"} if parameters.get("cell") == "file" else {}  # the file is pw.x's input
+            drawing.write(make_view(_loaded(sources), {"kind": kind} | parameters | cell), "")
+        else:
+            from aiida_magnon.calculations.views import store_view
+
+            node = store_view(_nodes(sources), kind, **parameters)
+            click.echo(f"Stored the view as node {node.pk}")
+            drawing.write(node.get_view(), node.base.attributes.get("formula"), node)
+    except spectra.MissingPoints as error:
+        if not missing and not submit:
+            raise
+        if missing:
+            _write_missing(missing, error.q)
+        if submit:
+            _submit_missing(sources, error.q)
+
+
+def _write_missing(path: Path, q: np.ndarray) -> None:
+    rows = "\n           ".join(", ".join(f"{value:z.10f}" for value in point) for point in q)
+    with atomic_path(path) as temporary:
+        temporary.write_text(f"  q_units = 'crystal'\n  q_list = {rows}\n")
+    click.echo(f"Wrote {len(q)} Q to {path}. Put them in &lr_control, and add that run's outdir to the sources.")
+
+
+def _submit_missing(sources: Sequence[str], q: np.ndarray) -> None:
+    """With the ground state and the settings of the first work chain among the sources."""
+    from aiida_magnon.calculations.qpoints import list_qpoints
+    from aiida_magnon.cli import daemon
+
+    chains = [node for node in _nodes(sources) if getattr(node, "process_label", "") == "MagnonDispersionWorkChain"]
+    if not chains:
+        raise InputError("--submit copies the settings of a dispersion work chain; give one as a source")
+    builder = chains[0].get_builder_restart()
+    for name in ("scf", "q_path", "q_distance", "q_divisions"):
+        builder.pop(name, None)
+    builder.metadata.pop("label", None)
+    builder.parent_folder, builder.qpoints = chains[0].outputs.parent_folder, list_qpoints(q, builder.structure)
+    if daemon.start():
+        click.echo("Started the daemon; `verdi daemon stop` stops it.")
+    node = daemon.submit(builder)
+    click.echo(
+        f"Submitted work chain {node.pk} for {len(q)} Q. When `aiida-magnon status {node.pk}` shows it finished, "
+        f"repeat this command with the sources {shlex.join(sources)} {node.pk}."
+    )
+
+
+def draw_stored(identifier: str, options: dict[str, Any]) -> None:
+    from aiida_magnon.data import ViewData
+
+    drawing, (node,) = Drawing(**options), _nodes([identifier])
+    if not isinstance(node, ViewData):
+        raise InputError(f"node {node.pk} is not a view; make one with `aiida-magnon view path`, slice, cut or powder")
+    drawing.write(node.get_view(), node.base.attributes.get("formula", ""), node)
+
+
+def run_exchange(sources: Sequence[str], distances: int, eta: float | None, outputs: Sequence[Path]) -> None:
+    programs = {path: program_of(path) for path in outputs}
+    if _are_files(sources):
+        click.echo(fit := spectra.fit_exchange(_loaded(sources), distances, eta))
+        for path in outputs:
+            spectra.write_exchange(path, fit)
+    else:
+        from aiida_magnon.calculations.views import store_exchange
+
+        stored = store_exchange(_nodes(sources), distances, eta)
+        click.echo(f"{stored['constants']['table']}\nStored the constants as node {stored['constants'].pk}")
+        for path, program in programs.items():
+            warn_of_anisotropy(program, stored["constants"]["anisotropy"])
+            with atomic_path(path) as temporary:
+                temporary.write_bytes(stored[program].get_content("rb"))
+    for path in outputs:
+        click.echo(f"Wrote {path}")

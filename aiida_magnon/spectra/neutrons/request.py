@@ -1,0 +1,68 @@
+"""A view from plain values, as a command or a calcfunction has them."""
+
+import difflib
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any, get_args
+
+import numpy as np
+
+from aiida_magnon.errors import InputError
+from aiida_magnon.spectra.models.direct import Direct
+from aiida_magnon.spectra.models.interpolation import Interpolation
+from aiida_magnon.spectra.models.meshfit import is_metal
+from aiida_magnon.spectra.models.source import numbers, shared_crystal
+from aiida_magnon.spectra.neutrons.experiment import Experiment
+from aiida_magnon.spectra.neutrons.sampling import count
+from aiida_magnon.spectra.neutrons.view import Kind, View
+from aiida_magnon.spectra.result import Result
+
+_OPTIONS = [field.name for field in fields(Experiment) if field.init and field.name != "source"]
+_ENERGIES = 300
+_HEADROOM = 1.15  # of the highest magnon
+
+
+def make_view(results: Sequence[Result], parameters: Mapping[str, Any]) -> View:
+    """`parameters` hold the `kind`, the arguments of that method of `Experiment`, its options, and `direct`.
+
+    A list of numbers may be given as {'start': …, 'stop': …, 'points': …}. `energies` may be left out.
+    """
+    values = dict(parameters)
+    kind, is_direct = values.pop("kind", None), values.pop("direct", False)
+    if kind not in get_args(Kind):
+        raise InputError(f"kind = {kind!r} is not known; use one of {', '.join(get_args(Kind))}")
+    _, *arguments = inspect.signature(getattr(Experiment, kind)).parameters.values()
+    known = [*_OPTIONS, *(argument.name for argument in arguments)]
+    for name in values:
+        if name not in known:
+            near = difflib.get_close_matches(name, known, 1)
+            raise InputError(f"a {kind} has no parameter {name!r}; use {near[0] if near else ', '.join(known)}")
+    if lacking := [a.name for a in arguments if a.default is a.empty and a.name not in (*values, "energies")]:
+        raise InputError(f"a {kind} needs {', '.join(lacking)}; give them")
+    values |= {name: _spaced(name, values[name]) for name in ("energies", "radii", "x", "y") if name in values}
+
+    shared_crystal(results)
+    is_direct = is_direct or is_metal(results) or any(result.solver == "lanczos" for result in results)
+    source = Direct(results) if is_direct else Interpolation(results)
+    if "energies" in known and "energies" not in values:
+        values["energies"] = np.linspace(0, _highest_energy(source, results, values), _ENERGIES)
+    experiment = Experiment(source, **{name: values.pop(name) for name in _OPTIONS if name in values})
+    return getattr(experiment, kind)(**values)
+
+
+def _spaced(name: str, value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return value
+    if set(value) != {"start", "stop", "points"}:
+        raise InputError(f"{name} must be a list of numbers, or hold start, stop and points")
+    start, stop = numbers(name, [value["start"], value["stop"]], (2,), "a range between two finite numbers")
+    return np.linspace(start, stop, count("points", value["points"]))
+
+
+def _highest_energy(source: Direct | Interpolation, results: Sequence[Result], values: Mapping[str, Any]) -> float:
+    if isinstance(source, Interpolation):
+        top = min(source.omega_max, _HEADROOM * source.bandwidth)
+    elif not (top := min(result.omega_max or 0 for result in results)):
+        raise InputError("these chains were run without a window; give the energies of the view")
+    return top - float(numbers("energy_width", values.get("energy_width", 0), (), "one number, in meV")) / 2
