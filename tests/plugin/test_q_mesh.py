@@ -37,6 +37,7 @@ def test_the_boundary_of_the_zone_costs_no_further_points(structure, count):
     assert lengths[:, 13] == pytest.approx(lengths.min(axis=1)) and len(np.unique(points % 1, axis=0)) == 64
 
 
+@pytest.mark.cluster
 def test_a_k_mesh_of_lower_symmetry_than_the_crystal_adds_the_points_that_it_needs(code, pw_code):
     scf = {"kpoints": [2, 2, 1], "pw": {"parameters": {"SYSTEM": {"nosym": True, "ecutwfc": 8}}}}
     overrides = {"scf": scf, "qpoints_per_job": 8, **QUICK}

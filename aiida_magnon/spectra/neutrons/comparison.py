@@ -67,7 +67,9 @@ def compare(view: View, measurement: Measurement, *, fit: bool = True, tolerance
         clipped = np.clip(places, *edges)  # a point on the rim may have been rounded to just outside
         kept &= (np.abs(clipped - places) <= 1e-4 * (edges[1] - edges[0])).all(axis=1)
         quantity, measured = "intensity", measurement.intensity
-        computed = interpolate.RegularGridInterpolator(axes, view.intensity)(clipped)
+        known = np.stack([np.nan_to_num(view.intensity), np.isfinite(view.intensity)], axis=-1)
+        sums, shares = interpolate.RegularGridInterpolator(axes, known)(clipped).T
+        computed = sums / np.where(shares >= 0.5, shares, np.nan)  # at the kinematic limit, the pixels within it count
     kept &= np.isfinite(computed)
     parameters = 2 * (fit and quantity == "intensity")
     if kept.sum() <= parameters:

@@ -1,0 +1,78 @@
+"""Views, misfits and exchange constants with their provenance."""
+
+import numpy as np
+import pytest
+from aiida import orm
+from pytest import approx
+
+from aiida_magnon.calculations.functions import collect_dispersion, spectrum_of
+from aiida_magnon.calculations.qpoints import list_qpoints
+from aiida_magnon.calculations.views import store_exchange, store_misfit, store_view
+from aiida_magnon.data import ResponseData
+from aiida_magnon.data.filecell import set_file_cell
+from aiida_magnon.errors import InputError
+from aiida_magnon.formats.result import write_response
+from aiida_magnon.spectra import Experiment, MissingPoints, interpolate, write_view_csv
+from aiida_magnon.spectra.models.qmesh import irreducible
+from tests.lattices import FERROMAGNET, mesh
+from tests.plugin.materials import crystal
+
+ENERGIES = np.linspace(0, 140, 15)
+
+
+@pytest.fixture(scope="module")
+def responses(profile, tmp_path_factory):
+    path, points, nodes = tmp_path_factory.mktemp("responses") / "q.h5", mesh(4, 4, 4), []
+    for q in points[irreducible(points, FERROMAGNET.symmetry.rotations)]:
+        write_response(path, FERROMAGNET.result(q).response)
+        nodes.append(ResponseData.from_file(path).store())
+    return nodes
+
+
+def test_a_stored_view_is_that_of_the_experiment_and_takes_data(responses, tmp_path):
+    options, corners = {"eta": 3.0, "incident_energy": 100, "temperature": 20}, [[1, 0, 0], [1, 1, 0]]
+    node = store_view(responses, "path", points=corners, energies=ENERGIES, divisions=6, **options)
+    assert node.node_type.startswith("data.magnon.view") and node.creator.inputs.parameters["temperature"] == 20
+    assert {node.pk for node in node.creator.base.links.get_incoming(ResponseData).all_nodes()} == {
+        r.pk for r in responses
+    }
+    stored = orm.load_node(node.pk).get_view()
+    view = Experiment(interpolate(r.get_result() for r in responses), **options).path(corners, ENERGIES, divisions=6)
+    assert np.isnan(view.intensity).any() and stored.intensity == approx(view.intensity, nan_ok=True)
+    assert stored.others[6.0] == approx(view.others[6.0], rel=1e-5, nan_ok=True) and stored.hkl == approx(view.hkl)
+    assert (stored.caption, stored.axes[1].label) == (view.caption, "Energy (meV)")
+
+    write_view_csv(tmp_path / "own data.csv", view)
+    misfit = store_misfit(node, tmp_path / "own data.csv")
+    assert misfit.base.attributes.get("scale") == approx(1) and misfit.base.attributes.get("misfit") < 1e-8
+    assert misfit.creator.inputs.measurement.filename == "own data.csv" and misfit.creator.inputs.view == node
+
+
+def test_the_cell_of_the_file_and_its_setting_of_the_conventional_cell(responses):
+    spectra = {"q0001": spectrum_of(responses[1], orm.Dict())}
+
+    def cell(of_file, **chosen):
+        structure = crystal(FERROMAGNET.cell, ["Ni"], [[0, 0, 0]])
+        set_file_cell(structure, of_file)
+        dispersion = collect_dispersion(structure, list_qpoints([[0, 0, 0.25]]), **spectra)["dispersion"]
+        return store_view([dispersion, *responses], "cut", origin=[1, 0, 0], **chosen).get_view().cell
+
+    turned = 3.0 * np.eye(3)[[1, 2, 0]]
+    assert cell(turned) == approx(turned)
+    assert cell(2 * turned) == approx(3 * np.eye(3)) and cell(2 * turned, cell="file") == approx(2 * turned)
+
+
+def test_refusals(responses):
+    with pytest.raises(InputError, match="no parameter 'temprature'; use temperature"):
+        store_view(responses, "cut", origin=[1, 0, 0], temprature=5)
+    with pytest.raises(InputError, match="energy_resolution cannot be stored"):
+        store_view(responses, "cut", origin=[1, 0, 0], energy_resolution=np.sqrt)
+    with pytest.raises(MissingPoints) as caught:
+        store_view(responses, "cut", origin=[0.1, 0, 0], direct=True)
+    assert caught.value.q == approx(np.array([[0.05, -0.05, -0.05]]))
+
+
+def test_exchange_constants_with_their_files(responses):
+    stored = store_exchange(responses[1:5], 2)
+    assert [shell["exchange"] for shell in stored["constants"]["shells"]] == approx([3, 1], abs=1e-4)
+    assert "J_iso: 3.0000" in stored["tb2j"].get_content() and stored["sunny"].creator == stored["constants"].creator
