@@ -49,6 +49,8 @@ class EngineSettings:
     use_symmetry: bool = True
     use_collinear: bool = True
     refine_density: bool = True
+    basis: Literal["plane_waves", "compressed"] = "plane_waves"
+    k_mesh: tuple[int, int, int] | None = None  # centred on Γ, for the compressed basis; default: the ground state's
 
 
 def read_settings(data: bytes) -> EngineSettings:
@@ -71,6 +73,7 @@ def read_settings(data: bytes) -> EngineSettings:
 
     settings = EngineSettings(**values)
     _check_window(settings)
+    _check_basis(settings)
     return settings
 
 
@@ -144,3 +147,17 @@ def _check_window(settings: EngineSettings) -> None:
         raise InputError(
             f"eta = {settings.eta:g} meV is wider than the window, omega_max = {settings.omega_max:g} meV; lower it"
         )
+
+
+def _check_basis(settings: EngineSettings) -> None:
+    if settings.k_mesh is not None:
+        if len(settings.k_mesh) != 3:
+            raise InputError(f"k_mesh has {len(settings.k_mesh)} number(s); give three, like k_mesh = 40, 40, 40")
+        limits.KPOINTS.check_product(settings.k_mesh, "k_mesh")
+        if settings.basis != "compressed":
+            raise InputError("k_mesh needs basis = 'compressed'; set that, or give pw.x the finer mesh")
+    if settings.basis == "compressed":
+        if settings.solver != "reduced":
+            raise InputError("basis = 'compressed' needs the reduced solver; set solver = 'reduced' and omega_max")
+        if not settings.refine_density:
+            raise InputError("basis = 'compressed' makes its own density; remove refine_density = .false.")

@@ -41,6 +41,8 @@ OURS = {
         "use_symmetry": _FLAG,
         "use_collinear": _FLAG,
         "refine_density": _FLAG,
+        "basis": Variable(str, choices=("plane_waves", "compressed")),
+        "k_mesh": Variable(int, minimum=1, array=True),
     },
 }
 

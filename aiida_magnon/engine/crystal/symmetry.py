@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -64,7 +65,7 @@ def point_keys(k: np.ndarray) -> np.ndarray:
 
 def star_keys(group: Group, k: np.ndarray) -> np.ndarray:
     """For (n, 3) wave vectors, a key that is equal within a star."""
-    return np.min([point_keys(k @ operation.reciprocal) for operation in group], axis=0)
+    return reduce(np.minimum, (point_keys(k @ operation.reciprocal) for operation in group))
 
 
 def wedge(group: Group, mesh: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ from aiida_magnon.engine.response.plan import batch_size, state_requests
 from aiida_magnon.engine.solvers.reduced import CANDIDATE_BYTES
 from aiida_magnon.formats.settings import EngineSettings
 
-_INTERPRETER = 200e6  # Python with NumPy, SciPy, numba and the compiled kernels
+INTERPRETER = 200e6  # Python with NumPy, SciPy, numba and the compiled kernels
 _COMPLEX = 16
 
 
@@ -71,7 +71,7 @@ def estimate(
     else:
         solver = 1.1 * mine * orbital * (4 if settings.pseudo_hermitian else 6) + 5 * field
         optional = mine / LANES * spinor_size * cell.points * CELL
-    return Estimate(_INTERPRETER + 20 * grid + library + max(eigensolver, batches + scratch + solver), optional)
+    return Estimate(INTERPRETER + 20 * grid + library + max(eigensolver, batches + scratch + solver), optional)
 
 
 def _cgroup_room() -> float:

@@ -5,19 +5,25 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from aiida_magnon.engine.compressed.tally import affordable_eta
+from aiida_magnon.engine.control import Interrupted
 from aiida_magnon.engine.crystal.symmetry import small_group
 from aiida_magnon.engine.driver.between import is_metal, symmetry_of
 from aiida_magnon.engine.driver.chains import ChainRun, StepClock
+from aiida_magnon.engine.driver.dense import Dense
 from aiida_magnon.engine.driver.job import Job, is_interacting, window_of
+from aiida_magnon.engine.driver.passes import Part, Passes
 from aiida_magnon.engine.driver.reduction import reduce_channel, saved_error
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.columns import chain_tasks, requested_columns, sector_channels
-from aiida_magnon.engine.response.sites import Sites
+from aiida_magnon.engine.response.sites import Sites, atomic_moments
 from aiida_magnon.engine.solvers.reduced import Window
 from aiida_magnon.errors import FileError
 from aiida_magnon.formats.coefficients import write_coefficients
 from aiida_magnon.formats.report import PointReport, coefficient_path, result_path
-from aiida_magnon.formats.response import Chain, Crystal, Ending, ReducedModel, Response
+from aiida_magnon.formats.response import Chain, Coarser, Crystal, Ending, ReducedModel, Response
 from aiida_magnon.formats.result import read_response, write_response
 from aiida_magnon.units import MEV_PER_RY
 
@@ -71,7 +77,7 @@ def _finished_model(
         with suppress(FileError):
             response = read_response(result_path(job.folder, job.settings.prefix))
             model = response.model if response.symmetry else None  # the first release kept no form factors
-            if model and model.error == error and list(model.columns) == list(columns):
+            if model and not response.compression and model.error == error and list(model.columns) == list(columns):
                 return model
         return None
 
@@ -92,12 +98,63 @@ def solve_reduced(job: Job, crystal: Crystal) -> PointReport:
         parts.append(reduce_channel(job, channel, group, sites, window))
         if parts[-1][2] == "stopped" and len(parts) < len(channels):
             return PointReport("stopped", len(parts[-1][0].kernel))
-    sectors, floors, endings, errors = zip(*parts, strict=True)
+    return _publish(job, crystal, _model(parts, columns, sites), max(part[1] for part in parts))
+
+
+def _model(parts: Sequence[Part], columns: tuple[int, ...], sites: Sites | None) -> ReducedModel:
+    sectors, _, endings, errors = zip(*parts, strict=True)
     functions = sum(len(sector.kernel) for sector in sectors)
-    model = ReducedModel(sectors, columns, sites.atoms if sites else (), functions, _worst(endings), float(max(errors)))
-    _write(job, crystal, model=model, eta=max(floors))
+    return ReducedModel(sectors, columns, sites.atoms if sites else (), functions, _worst(endings), float(max(errors)))
+
+
+def _publish(job: Job, crystal: Crystal, model: ReducedModel, eta: float, **content: Any) -> PointReport:
+    _write(job, crystal, model=model, eta=eta, **content)
     job.control.say(
-        f"reduced model of {functions} functions, for |ω| ≤ {window.omega_max * MEV_PER_RY:g} meV; "
-        f"estimated error {model.error:.1e} at η = {max(floors) * MEV_PER_RY:.3g} meV"
+        f"reduced model of {model.functions} functions, for |ω| ≤ {job.settings.omega_max:g} meV; "
+        f"estimated error {model.error:.1e} at η = {eta * MEV_PER_RY:.3g} meV"
     )
-    return PointReport(model.ending, functions, model.error)
+    return PointReport(model.ending, model.functions, model.error)
+
+
+def _finished_dense(job: Job, dense: Dense, crystal: Crystal, columns: Sequence[int]) -> ReducedModel | None:
+    """The result of an earlier run, if it is the one asked for."""
+    settings, window = job.settings, window_of(job.settings)
+    assert window
+    with suppress(FileError):
+        found = read_response(result_path(job.folder, settings.prefix))
+        if found.model and found.crystal and found.compression and found.eta:
+            stored = found.crystal.digest, found.k_mesh, vars(found.compression), found.model.columns, found.omega_max
+            same = stored == (crystal.digest, settings.k_mesh, vars(dense.compression), columns, window.omega_max)
+            same &= np.allclose(found.q, job.q @ job.equilibrium.system.cell.reciprocal, 0, 1e-9)
+            same &= bool(found.model.sites) == is_interacting(settings) and found.model.ending == "converged"
+            count = max(len(sector.readout) for sector in found.model.sectors)
+            if same and found.eta <= affordable_eta(count, window.omega_max, window.eta):
+                return found.model
+    return None
+
+
+def solve_compressed(job: Job, crystal: Crystal, dense: Dense) -> PointReport:
+    system, world, window = job.equilibrium.system, job.control.world, window_of(job.settings)
+    assert window
+    channels, columns = world.on_first(lambda: sector_channels(system, requested_columns(system, job.settings.ipol)))
+    if job.settings.restart and (model := world.on_first(lambda: _finished_dense(job, dense, crystal, columns))):
+        job.control.say("already converged")
+        return PointReport(model.ending, model.functions, model.error)
+    passes = Passes(job, dense, window)
+    try:
+        by_mesh = list(zip(*map(passes.solve, channels), strict=True))
+    except Interrupted:
+        passes.save()
+        raise
+    if not passes.on_mesh and len(by_mesh) == 1:
+        job.control.warn("q is off the k-mesh, and there is no coarser mesh to show the error; set a finer k_mesh")
+    results = []
+    for solution, sites, parts in zip(dense.solutions, dense.sites, by_mesh, strict=True):
+        model = _model(parts, columns, sites if is_interacting(job.settings) else None)
+        results.append(Coarser(solution.mesh.divisions or (0, 0, 0), model, atomic_moments(solution.hamiltonian.model)))
+    model, eta = results[-1].model, max(part[1] for parts in by_mesh for part in parts)
+    coarser = tuple(result for result in results[:-1] if result.model.sites == model.sites)
+    content = {"compression": dense.compression, "k_mesh": job.settings.k_mesh, "coarser": coarser}
+    report = _publish(job, crystal, model, eta, **content)
+    passes.discard_checkpoints()
+    return report

@@ -29,7 +29,13 @@ def _uniform_fields(basis: Space, components: np.ndarray) -> np.ndarray:
     return packed
 
 
-def _readouts(basis: Space, channel: Channel, sites: Sites | None) -> list[tuple[np.ndarray, np.ndarray]]:
+def external_fields(basis: Space, channel: Channel) -> np.ndarray:
+    """Orthonormal ones that span the uniform magnetic fields of the channel."""
+    directions, sizes, _ = np.linalg.svd(channel.pauli[:, 1:], full_matrices=False)
+    return _uniform_fields(basis, directions[:, sizes > 0.1])
+
+
+def readouts_of(basis: Space, channel: Channel, sites: Sites | None) -> list[tuple[np.ndarray, np.ndarray]]:
     """The uniform fields and the rotations of the sites in this channel, and in its mirror image if it has one."""
     rotations = sites.rotations(basis) if sites else np.zeros((0, 3, len(basis)))
     if channel.name == "longitudinal":
@@ -104,8 +110,7 @@ def reduce_channel(
 
     def begin(seeds: np.ndarray) -> None:
         if not shells:
-            directions, sizes, _ = np.linalg.svd(channel.pauli[:, 1:], full_matrices=False)
-            solver.start(_uniform_fields(transitions.basis, directions[:, sizes > 0.1]), seeds)
+            solver.start(external_fields(transitions.basis, channel), seeds)
         elif (len(shells[0].matrices), shells[0].functions.shape[2]) != (len(problem.actions), len(transitions.basis)):
             raise restart.foreign("symmetry")
         else:
@@ -132,7 +137,7 @@ def reduce_channel(
                 save()
 
     def lead() -> tuple[Sector, float, Ending, float]:
-        readouts = _readouts(transitions.basis, channel, sites)
+        readouts = readouts_of(transitions.basis, channel, sites)
         begin(readouts[0][1])
         try:
             ending = grow(start)

@@ -7,10 +7,11 @@ import numpy as np
 
 from aiida_magnon.engine.control import Control, Interrupted
 from aiida_magnon.engine.crystal.symmetry import small_group
-from aiida_magnon.engine.driver import memory
+from aiida_magnon.engine.driver import footprint, memory
 from aiida_magnon.engine.driver.chains import StepClock
+from aiida_magnon.engine.driver.dense import Dense, prepare, with_mesh_symmetry
 from aiida_magnon.engine.driver.job import Job, wanted_states
-from aiida_magnon.engine.driver.point import solve_lanczos, solve_reduced
+from aiida_magnon.engine.driver.point import solve_compressed, solve_lanczos, solve_reduced
 from aiida_magnon.engine.groundstate.equilibrium import Equilibrium, needs_refining
 from aiida_magnon.engine.groundstate.system import System, analyse
 from aiida_magnon.engine.response.channels import Channel
@@ -47,6 +48,22 @@ def _wedges(settings: EngineSettings, system: System, q: np.ndarray) -> list[tup
     return [(task.channel, useful_wedge(system, stabiliser(task.channel, group, task.uniform))[1]) for task in tasks]
 
 
+def _plan(settings: EngineSettings, system: System, points: np.ndarray, ranks: int) -> tuple[memory.Estimate, str]:
+    """The memory, and the work in words."""
+    solvers = [(q, channel, wedge) for q in points for channel, wedge in _wedges(settings, system, q)]
+    largest = max(solvers, key=lambda solver: len(solver[1].legs) * len(solver[2]))
+    work = f"{len(solvers)} {settings.solver} run(s) on up to {max(len(solver[2]) for solver in solvers)} k-points"
+    return memory.estimate(system, settings, *largest, ranks), work
+
+
+def _plan_compressed(
+    settings: EngineSettings, system: System, points: np.ndarray, ranks: int
+) -> tuple[memory.Estimate, str]:
+    channel = sector_channels(system, requested_columns(system, settings.ipol))[0][-1]
+    mesh = " × ".join(map(str, settings.k_mesh or [len(system.mesh)]))
+    return footprint.estimate(system, settings, channel, ranks), f"compressed basis on {mesh} k-points"
+
+
 class Run:
     """All methods are collective."""
 
@@ -54,6 +71,8 @@ class Run:
         self.settings, self.control, self.world = settings, control, control.world
         self.report = Report(points=[PointReport() for _ in range(len(settings.q_list) or 1)])
         self.clock = StepClock()
+        self._compressed = settings.basis == "compressed"
+        self._dense: Dense | None = None
         self._warnings: dict[str, None] = {}
 
     def plan(self, ranks: int) -> tuple[System, np.ndarray, float]:
@@ -64,11 +83,8 @@ class Run:
             lambda: analyse(read_ground_state(folder), settings.use_symmetry, settings.use_collinear)
         )
         state, points = system.state, self.world.on_first(lambda: _wave_vectors(settings, system))
-        wedges = [_wedges(settings, system, q) for q in points]
-
-        solvers = ((q, channel, wedge) for q, row in zip(points, wedges, strict=True) for channel, wedge in row)
-        largest = max(solvers, key=lambda solver: len(solver[1].legs) * len(solver[2]))
-        estimate = memory.estimate(system, settings, *largest, ranks)
+        system, planner = with_mesh_symmetry(system, settings), _plan_compressed if self._compressed else _plan
+        estimate, work = planner(settings, system, points, ranks)
         free = min(self.world.gather(memory.available(self.world.ranks_on_node())))
         limit = settings.max_memory * 1e6 if settings.max_memory else free
         # Unless told, leave half of what is free to others.
@@ -80,8 +96,7 @@ class Run:
             f"{len(state.labels)} atom(s), moment {np.linalg.norm(system.moment):.3f} μB, {spins}; "
             f"grid {' × '.join(map(str, state.grid))}, {len(system.mesh)} k-points, {len(system.group)} operations"
         )
-        sizes = [len(wedge) for row in wedges for _, wedge in row]
-        control.say(f"{len(points)} q-point(s): {len(sizes)} {settings.solver} run(s) on up to {max(sizes)} k-points")
+        control.say(f"{len(points)} q-point(s): {work}")
         if estimate.needed > limit:
             raise OutOfMemoryError(
                 f"the run needs {estimate.needed / 1e6:.0f} MB per rank, and {limit / 1e6:.0f} MB are "
@@ -128,18 +143,24 @@ class Run:
         if self.clock.steps:
             self.control.say(f"seconds per step: {self.clock.mean:.4g}", 0)
 
+    def _equilibrium(self, system: System, first_q: np.ndarray) -> Equilibrium:
+        settings = self.settings
+        refine = settings.refine_density and needs_refining(system)
+        channel, wedge = _wedges(settings, system, first_q)[0]
+        first_states = [] if refine else state_requests(channel, wedge, first_q)
+        equilibrium = Equilibrium(system, wanted_states(system, settings), self.control, first_states)
+        if refine:
+            equilibrium.refine()
+        return equilibrium
+
     def _solve_all(self) -> list[MagnonError]:
         settings, control = self.settings, self.control
         system, points, spare = self.plan(self.world.size)
         self.write_report()
-        refine = settings.refine_density and needs_refining(system)
-        channel, wedge = _wedges(settings, system, points[0])[0]
-        first_states = [] if refine else state_requests(channel, wedge, points[0])
-        equilibrium = Equilibrium(system, wanted_states(system, settings), control, first_states)
-        if refine:
-            equilibrium.refine()
+        self._dense = prepare(system, settings, control, spare) if self._compressed else None
+        equilibrium = self._dense.checked if self._dense else self._equilibrium(system, points[0])
         state, common_warnings = system.state, list(control.warnings)
-        moments = atomic_moments(equilibrium.model)
+        moments = atomic_moments(self._dense.solutions[-1].hamiltonian.model if self._dense else equilibrium.model)
         crystal = Crystal(state.cell, state.positions, state.labels, moments, system.spin_orbit, state.digest)
 
         failures: list[MagnonError] = []
@@ -172,9 +193,10 @@ class Run:
 
         progress(0, None)
         job = Job(settings, equilibrium, q, point_folder(settings.outdir, index if settings.q_list else None), progress)
-        point = (
-            solve_reduced(job, crystal)
-            if settings.solver == "reduced"
-            else solve_lanczos(job, crystal, self.clock, spare)
-        )
+        if self._dense:
+            point = solve_compressed(job, crystal, self._dense)
+        elif settings.solver == "reduced":
+            point = solve_reduced(job, crystal)
+        else:
+            point = solve_lanczos(job, crystal, self.clock, spare)
         return replace(point, seconds=self.control.seconds - start)

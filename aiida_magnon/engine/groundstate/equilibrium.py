@@ -43,27 +43,18 @@ class Equilibrium:
     """Building it is collective."""
 
     def __init__(
-        self,
-        system: System,
-        wanted: Sequence[Wanted],
-        control: Control,
-        also: Sequence[tuple[np.ndarray, int]] = (),
-        from_pw: bool = True,
+        self, system: System, wanted: Sequence[Wanted], control: Control, also: Sequence[tuple[np.ndarray, int]] = ()
     ) -> None:
-        """wanted: for each spin. also: requests for the library that are solved along with the mesh.
-
-        from_pw: the system's density is pw.x's, and is checked against its eigenvalues.
-        """
+        """wanted: for each spin. also: requests for the library that are solved along with the mesh."""
         self.system, self.control = system, control
         ions, self._density = Ions(system), system.density
-        model = Model(ions, system.space.unpack_real(system.density), as_pw=from_pw and ions.differs_from_pw)
+        model = Model(ions, system.space.unpack_real(system.density), as_pw=ions.differs_from_pw)
         self.library = StateLibrary(model, system.group, wanted, system.mesh, control)
         self.occupations = system.occupations
         self._points, self._weights = wedge(system.group, system.mesh, system.state.mesh_weights)
         self._update(also)
-        if from_pw:
-            self._settle_between_sites()
-            self._compare_with_pw()
+        self._settle_between_sites()
+        self._compare_with_pw()
         if model.as_pw:
             self._change(self._density)
 

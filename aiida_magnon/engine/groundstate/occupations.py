@@ -64,7 +64,7 @@ class Smearing:
         return erfc(-differences / self.width) / 2
 
     def holding(self, electrons: float, energies: np.ndarray, weights: np.ndarray) -> "Smearing":
-        """The same smearing, with the Fermi energy within a width of this one at which the levels hold the electrons."""
+        """The same smearing, with the Fermi energy within a width of this one at which these hold the electrons."""
 
         def excess(fermi_energy: float) -> float:
             return float(weights @ replace(self, fermi_energy=fermi_energy)(energies, 0)) - electrons

@@ -29,21 +29,17 @@ def useful_wedge(system: System, group: Group) -> tuple[Group, np.ndarray, np.nd
 class Transitions:
     """Building it is collective, and solves the states. `build` then makes this rank's `batches`."""
 
-    def __init__(
-        self, equilibrium: Equilibrium, channel: Channel, q: np.ndarray, group: Group, is_sample: bool = False
-    ) -> None:
-        """q: crystal coordinates. group: must keep q. is_sample: the k-points stand for a wedge as they are."""
+    def __init__(self, equilibrium: Equilibrium, channel: Channel, q: np.ndarray, group: Group) -> None:
+        """q: crystal coordinates. group: must keep q."""
         system, ions = equilibrium.system, equilibrium.model.ions
         self.equilibrium, self.channel, self.world = equilibrium, channel, equilibrium.control.world
         self.basis = Space(FieldBasis(system.cell, q, system.response_cutoff), system.space.pairs)
         self.augmentation, self.grid = ions.augmentation_in(self.basis), ions.cell.grid
         self.flat_shape = len(channel.pauli), ions.cell.points + self.basis.pairs.size  # of what the batches add to
-        self.group, self.points, weights = (
-            (group, system.mesh, system.state.mesh_weights) if is_sample else useful_wedge(system, group)
-        )
+        self.group, self.points, weights = useful_wedge(system, group)
         levels = equilibrium.library.request(state_requests(channel, self.points, q))
         self._warn_of_closed_gap([item for row in levels for item in row])
-        if channel.name != "longitudinal" and not is_sample:
+        if channel.name != "longitudinal":
             report_mesh_error(equilibrium, levels[:4], weights)
         self.plan = plan_batches(levels, weights, equilibrium.occupations, ions.spinor_size * ions.cell.points)
         self.stars = {end.key for blocks in self.plan for block in blocks for end in (block.source, block.target)}

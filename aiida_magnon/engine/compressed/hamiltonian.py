@@ -1,0 +1,88 @@
+"""H(k) and S(k) in the small basis, as dense matrices, for several k-points at once."""
+
+import numpy as np
+import scipy.linalg
+
+from aiida_magnon.engine.compressed.atoms import Projector
+from aiida_magnon.engine.compressed.basis import SmallBasis, inner
+from aiida_magnon.engine.compressed.umklapp import Umklapps
+from aiida_magnon.engine.groundstate.model import Model
+from aiida_magnon.engine.kernels.sparse import add_product
+from aiida_magnon.errors import UnsupportedError
+
+_CHUNK_BYTES = 1.5e6  # of the matrices of the k-points that are worked on together
+
+
+class SmallHamiltonian:
+    def __init__(self, model: Model, basis: SmallBasis, projector: Projector, density_cutoff: float) -> None:
+        """density_cutoff: Ry. The potential is cut there as an induced one is, which keeps the Goldstone mode."""
+        ions = self.ions = model.ions
+        self.model, self.basis, self._projector = model, basis, projector
+        self.size = ions.spinor_size * basis.size
+        self.chunk = max(1, int(_CHUNK_BYTES / (self.size**2 * np.dtype(basis.dtype).itemsize)))
+        self.beyond = np.flatnonzero(ions.space.waves.squares > density_cutoff + 1e-9)
+        packed = ions.space.pack(model.potential.mixed(ions.pauli))
+        packed[:, self.beyond] = 0
+        felt = ions.augmentation.lower(packed)
+        self.periodic = Umklapps(basis, np.zeros((1, 3), int))
+        local = np.concatenate([self.periodic.matrices(field) for field in felt.field])
+        kinetic = np.array([np.kron(np.eye(ions.spinor_size), part) for part in basis.kinetic])
+        self._linear = np.array([kinetic] * len(ions.spins))
+        for spin in ions.spins:
+            self._linear[spin, 0] += np.block([list(row) for row in local[ions.components(spin)]])
+        self._matrices = felt.matrices
+
+    def projections(self, k: np.ndarray) -> np.ndarray:
+        """Those of each spinor of the basis, (K, size, spinor size, functions), at k-points (K, 3) of the zone."""
+        found, spins = self._projector(k), self.ions.spinor_size
+        if found.shape[1] == self.size:
+            return found.reshape(len(k), self.size, spins, found.shape[2] // spins)
+        spinors = np.zeros((len(k), 2, found.shape[1], 2, found.shape[2]), complex)
+        spinors[:, 0, :, 0] = spinors[:, 1, :, 1] = found
+        return spinors.reshape(len(k), self.size, 2, found.shape[2])
+
+    def matrices(self, k: np.ndarray, spin: int, projections: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """H, and S unless it is 1, each (K, size, size)."""
+        ions, pairs, real = self.ions, self.ions.space.pairs, self.basis.is_real
+        betas, shape = ions.projectors.count, (len(k), self.size, self.size)
+        own = projections[..., :betas].reshape(*shape[:2], ions.spinor_size * betas)
+
+        def weighted(matrix: np.ndarray) -> np.ndarray:
+            return own @ matrix.reshape(own.shape[2], own.shape[2]).T
+
+        weights = np.zeros_like(projections)
+        weights[..., :betas] = weighted(ions.projectors.coupling).reshape(*projections.shape[:3], betas)
+        if pairs.size:
+            pattern = ions.components(spin), pairs.left, pairs.right, pairs.phases(k)
+            add_product(weights, self._matrices, pattern, projections)
+        flat = (*shape[:2], projections.shape[2] * projections.shape[3])
+        hamiltonian = inner(projections.reshape(flat), weights.reshape(flat), real)
+        factors = np.column_stack([np.ones(len(k)), k @ ions.cell.reciprocal])
+        hamiltonian += (factors @ self._linear[spin].reshape(4, -1)).reshape(shape)
+        hamiltonian.reshape(len(k), -1)[:, :: self.size + 1] += ions.cell.squares(k)[:, None]
+        if ions.projectors.overlap is None:
+            return hamiltonian, None
+        return hamiltonian, np.eye(self.size) + inner(own, weighted(ions.projectors.overlap), real)
+
+    def solve(
+        self, k: np.ndarray, spin: int, projections: np.ndarray, bands: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return lowest(*self.matrices(k, spin, projections), bands or self.size)
+
+
+def lowest(hamiltonian: np.ndarray, overlap: np.ndarray | None, bands: int) -> tuple[np.ndarray, np.ndarray]:
+    """The energies (K, bands) and the states (K, bands, size) of matrices (K, size, size)."""
+    count, size = hamiltonian.shape[:2]
+    energies, vectors = np.empty((count, bands)), np.empty((count, bands, size), hamiltonian.dtype)
+    few = {"subset_by_index": (0, bands - 1)} if 4 * bands < size else {"driver": "evd" if overlap is None else "gvd"}
+    for index, matrix in enumerate(hamiltonian):
+        try:
+            values, columns = scipy.linalg.eigh(
+                matrix, None if overlap is None else overlap[index], check_finite=False, **few
+            )
+        except np.linalg.LinAlgError as error:
+            raise UnsupportedError(
+                "the overlap operator is not positive in the compressed basis; raise ecutwfc, or use plane waves"
+            ) from error
+        energies[index], vectors[index] = values[:bands], columns.T[:bands]
+    return energies, vectors

@@ -1,0 +1,86 @@
+"""A mesh of k-points with its wedge, and the states at any wave vector. Those of the mesh serve every q."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_magnon.engine.compressed.hamiltonian import SmallHamiltonian
+from aiida_magnon.engine.compressed.zone import Divisions, Zone
+from aiida_magnon.engine.crystal.symmetry import Group, point_keys, wedge
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Where wave vectors lie in the first zone, and, if on the mesh, of which point of its wedge they are images."""
+
+    k: np.ndarray  # (K, 3)
+    stars: np.ndarray  # (K,) −1 off the mesh
+    operations: np.ndarray  # (K,)
+
+    def __getitem__(self, part: slice | np.ndarray) -> "Places":
+        return Places(self.k[part], self.stars[part], self.operations[part])
+
+
+class Mesh:
+    def __init__(
+        self, zone: Zone, group: Group, points: np.ndarray, weights: np.ndarray, divisions: Divisions | None
+    ) -> None:
+        """points: (K, 3), which the group must keep."""
+        self.zone, self.group, self.divisions, self._whole = zone, group, divisions, (points, weights)
+        first, self.weights = wedge(group, points, weights)
+        self.points = zone.fold(first)
+        self._turns = np.array([operation.reciprocal for operation in group])
+        keys = np.array([point_keys(self.points @ turn) for turn in self._turns])
+        self._keys, self._sources = np.unique(keys, return_index=True)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def wedge(self, group: Group) -> tuple[Places, np.ndarray]:
+        """That of a subgroup, with its weights."""
+        points, weights = wedge(group, *self._whole)
+        return self.locate(points), weights
+
+    def locate(self, k: np.ndarray) -> Places:
+        keys = point_keys(k)
+        found = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        operations, stars = np.divmod(self._sources[found], len(self.points))
+        off = self._keys[found] != keys
+        places = np.einsum("ki,kij->kj", self.points[stars], self._turns[operations])
+        places[off], stars[off] = self.zone.fold(k[off]), -1
+        return Places(places, stars, operations)
+
+
+class MeshStates:
+    """All states of the small basis. Each rank keeps those of the wedge that it has solved, while there is room."""
+
+    def __init__(self, hamiltonian: SmallHamiltonian, mesh: Mesh, room: float) -> None:
+        """room: bytes."""
+        self.hamiltonian, self.mesh = hamiltonian, mesh
+        self._turns = [hamiltonian.basis.turn(op, hamiltonian.ions.spinor_size).T for op in mesh.group]
+        self._room = room / (self._turns[0].nbytes * 1.05)
+        self._kept: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
+
+    def at(self, places: Places, spin: int, ceiling: float = np.inf, least: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """The energies (K, bands) and the states (K, bands, size): `least` bands, and all that go below `ceiling`."""
+        hamiltonian, mesh = self.hamiltonian, self.mesh
+        stars = places.stars.tolist()
+        found = [self._kept.get((star, spin)) for star in stars]
+        if new := [index for index, states in enumerate(found) if states is None]:
+            k = np.where(places.stars[new, None] < 0, places.k[new], mesh.points[places.stars[new]])
+            solved = hamiltonian.solve(k, spin, hamiltonian.projections(k))
+            for index, energies, vectors in zip(new, *solved, strict=True):
+                found[index] = energies, vectors
+                if stars[index] >= 0 and len(self._kept) < self._room:
+                    self._kept[stars[index], spin] = energies.copy(), vectors.copy()
+        energies = np.array([states[0] for states in found if states])
+        bands = max(least, int((energies < ceiling).sum(1).max()))
+        vectors = np.empty((len(stars), bands, hamiltonian.size), hamiltonian.basis.dtype)
+        for out, states, star, operation in zip(vectors, found, stars, places.operations, strict=True):
+            assert states
+            if star < 0 or operation == 0:
+                out[:] = states[1][:bands]
+            else:
+                own = states[1][:bands]
+                np.matmul(own.conj() if mesh.group[operation].antiunitary else own, self._turns[operation], out=out)
+        return energies[:, :bands], vectors

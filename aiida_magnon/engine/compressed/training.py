@@ -1,0 +1,156 @@
+"""Finding the small basis: the leading singular vectors of the low states at scattered k-points, of both spins.
+
+A magnon's relative error is about that of the levels divided by the exchange splitting. So the basis grows until the
+levels are that good at k-points that it was not made from.
+"""
+
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+import scipy.linalg
+
+from aiida_magnon.engine.compressed.atoms import exact_projections
+from aiida_magnon.engine.compressed.basis import SmallBasis, find, moved
+from aiida_magnon.engine.compressed.hamiltonian import SmallHamiltonian, lowest
+from aiida_magnon.engine.compressed.zone import Zone
+from aiida_magnon.engine.control import Control
+from aiida_magnon.engine.crystal.symmetry import Operation
+from aiida_magnon.engine.groundstate.eigensolver import lowest_states
+from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
+from aiida_magnon.engine.groundstate.model import Model
+from aiida_magnon.engine.groundstate.system import System
+
+SPLITTING = 0.15  # Ry, as in iron
+HEADROOM = 0.4  # Ry above the occupied states, up to which states shape the basis
+_NEAR = 0.1  # Ry above them, up to which they count in full
+POINTS = 60  # with their images, at first
+_ROUNDS = 4
+
+
+def fixed_sphere(system: System, zone: Zone) -> np.ndarray:
+    """The Miller indices of the plane waves that any k of the zone has, as far as the grid holds them."""
+    cell = system.orbital_cell
+    room = ((np.array(cell.grid) + 1) // 2 * 2 * np.pi / np.linalg.norm(cell.vectors, axis=1)).min() - 1e-3
+    return cell.sphere(np.zeros(3), min(np.sqrt(system.state.cutoff) + zone.radius, room) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    """In all plane waves of the sphere."""
+
+    k: np.ndarray
+    spin: int
+    levels: np.ndarray  # Ry, those that count in full
+    functions: np.ndarray  # (states × spinor size, plane waves), weighted
+
+
+class Trainer:
+    """All methods are collective."""
+
+    def __init__(self, system: System, zone: Zone, control: Control) -> None:
+        self._system, self._zone, self._control = system, zone, control
+        self.miller, self._random = fixed_sphere(system, zone), np.random.default_rng(0)
+        spatial = {(op.rotation.tobytes(), op.translation.tobytes()): op for op in system.group}
+        self._operations = [Operation(op.rotation, op.translation, np.eye(3), False) for op in spatial.values()]
+        self._images = len({(sign * op.reciprocal).tobytes() for op in system.group for sign in (1, -1)})
+        # An error costs kinetic energy, so short waves count more.
+        self._metric = np.sqrt(1 + system.cell.squares(self.miller) / 2)
+
+    def _solve(self, model: Model, top: float, count: int) -> list[_Solved]:
+        """At so many new points. top: Ry, of the occupied states."""
+        system, control, world = self._system, self._control, self._control.world
+        wanted, _ = system.wanted(HEADROOM, 1e-5), model.felt
+
+        def solve(unit: tuple[np.ndarray, int]) -> _Solved | None:
+            if control.signalled:
+                return None
+            k, spin = unit
+            hamiltonian = Hamiltonian(model, spin, [(k, self.miller)])
+            states = lowest_states(hamiltonian, wanted[spin])
+            energies = states.energies[: states.count]
+            vectors = states.vectors[: states.count].reshape(1, states.count, model.ions.spinor_size, len(self.miller))
+            weights = 1 / (1 + np.maximum(energies - top - _NEAR, 0) / _NEAR)
+            functions = weights[:, None, None] * hamiltonian.projection.orbitals(vectors)[0][0]
+            return _Solved(k, spin, energies[energies < top + _NEAR], functions.reshape(-1, len(self.miller)))
+
+        units = [(k, spin) for k in world.agree(self._zone.scatter(count, self._random)) for spin in model.ions.spins]
+        mine = world.together(lambda: world.map(solve, units[world.rank :: world.size]))
+        control.check_signal()
+        parts = world.gather(mine)
+        return [parts[i % world.size][i // world.size] for i in range(len(units))]  # type: ignore[misc]
+
+    def _principal(self, solved: Sequence[_Solved], left_out: float) -> tuple[np.ndarray, np.ndarray]:
+        """Orthonormal real functions, the most needed first, and the counts of them that split no multiplet."""
+        opposite = find(self.miller, -self.miller)
+        functions = np.concatenate([item.functions for item in solved]) * self._metric
+        mirrored = functions[:, opposite].conj()
+        functions = np.concatenate([functions + mirrored, 1j * (functions - mirrored)])
+
+        def images(operation: Operation) -> np.ndarray:
+            """Of a real function, Re + Im of its Fourier components are real coordinates."""
+            turned = moved(operation, self.miller, functions)
+            return turned.real + turned.imag
+
+        few = len(functions) * len(self._operations) < len(self.miller)
+        if few:
+            rows = np.concatenate([images(operation) for operation in self._operations])
+            norms, vectors = scipy.linalg.eigh(rows @ rows.T, driver="evd")
+        else:
+            norms, vectors = scipy.linalg.eigh(sum(x.T @ x for x in map(images, self._operations)), driver="evd")
+        norms = np.append(norms[::-1], 0)
+        ends = 1 + np.flatnonzero(norms[:-1] - norms[1:] > 1e-3 * norms[:-1] + 1e-13 * norms[0])
+        tails = np.cumsum(norms[::-1])[::-1] / norms.sum()
+        ends = ends[: np.count_nonzero(tails[ends] > left_out) + 1]
+        vectors = vectors[:, ::-1][:, : ends[-1]]
+        real = np.linalg.qr((rows.T @ vectors if few else vectors) / self._metric[:, None])[0].T
+        return ((1 + 1j) * real + (1 - 1j) * real[:, opposite]) / 2, ends
+
+    def _errors(self, model: Model, basis: SmallBasis, solved: Sequence[_Solved]) -> Callable[[int], float]:
+        """The relative error of a magnon, as a function of how many of the functions are kept."""
+        exact, spins = partial(exact_projections, model.ions, basis), model.ions.spinor_size
+        hamiltonian = SmallHamiltonian(model, basis, exact, np.inf)
+        solved = [item for item in solved if len(item.levels)]
+        matrices = [hamiltonian.matrices(s.k[None], s.spin, hamiltonian.projections(s.k[None])) for s in solved]
+
+        def error(count: int) -> float:
+            kept = (np.arange(spins)[:, None] * basis.size + np.arange(count)).ravel()
+            if len(kept) < 2 * max(len(item.levels) for item in solved) and count < basis.size:
+                return np.inf
+            misses = [
+                lowest(*(m if m is None else m[:, kept[:, None], kept] for m in pair), len(s.levels))[0][0] - s.levels  # type: ignore[call-arg]
+                for s, pair in zip(solved, matrices, strict=True)
+            ]
+            return float(np.sqrt(np.mean(np.concatenate(misses) ** 2))) / SPLITTING
+
+        return error
+
+    def _test_points(self) -> int:
+        return max(5, POINTS // 4 // self._images)
+
+    def error(self, model: Model, top: float, basis: SmallBasis) -> float:
+        solved = self._solve(model, top, self._test_points())
+        return self._control.world.on_first(lambda: self._errors(model, basis, solved)(basis.size))
+
+    def train(self, model: Model, top: float, tolerance: float) -> tuple[SmallBasis, float]:
+        """The smallest basis that meets the tolerance, or the best that was found; and its error."""
+        system, cell = self._system, model.ions.cell
+        known = self._solve(model, top, max(5, POINTS // self._images))
+
+        def choose() -> tuple[SmallBasis, float]:
+            vectors, ends = self._principal(known, tolerance * SPLITTING / 300 / 4**round_)
+            error = cache(self._errors(model, SmallBasis(cell, self.miller, vectors), tests))
+            count = ends[min(bisect_left(ends, True, key=lambda n: error(n) <= tolerance), len(ends) - 1)]
+            basis = SmallBasis(cell, self.miller, vectors[:count])
+            return basis if system.axis is None else basis.made_real(system.group), error(count)
+
+        for round_ in range(_ROUNDS):
+            tests = self._solve(model, top, self._test_points() << round_)
+            basis, error = self._control.world.on_first(choose)
+            self._control.say(f"  {len(known)} sets of states give {basis.size} functions: error {error:.1e}", 2)
+            if error <= tolerance:
+                break
+            known += tests
+        return basis, error

@@ -1,0 +1,88 @@
+"""A run in the compressed basis: what all q share, which is the ground state on each mesh and its states."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aiida_magnon.engine.compressed.ground import DenseGround, Solution
+from aiida_magnon.engine.compressed.mesh import MeshStates
+from aiida_magnon.engine.compressed.zone import keeping, ladder
+from aiida_magnon.engine.control import Control, Interrupted
+from aiida_magnon.engine.driver.job import Job, window_of
+from aiida_magnon.engine.driver.restart import Restart
+from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
+from aiida_magnon.engine.groundstate.system import System
+from aiida_magnon.engine.response.sites import Sites
+from aiida_magnon.formats.response import Compression
+from aiida_magnon.formats.settings import EngineSettings
+
+_COMPARED = 6  # k-points at which pw.x's eigenvalues are checked
+
+
+@dataclass(frozen=True, eq=False)
+class Dense:
+    solutions: list[Solution]  # the wanted mesh last
+    states: list[MeshStates]  # for each
+    sites: list[Sites]  # for each
+    compression: Compression
+    checked: Equilibrium  # pw.x's, in plane waves
+
+
+def with_mesh_symmetry(system: System, settings: EngineSettings) -> System:
+    return replace(system, group=keeping(system.group, ladder(settings.k_mesh))) if settings.k_mesh else system
+
+
+def _checked(system: System, control: Control) -> Equilibrium:
+    """pw.x's ground state, compared at a few k-points. Matrices between sites have to be found on all of them."""
+    state = system.state
+    if not (state.hubbard and state.hubbard.pairs):
+        few = slice(None, None, -(-len(state.kpoints) // _COMPARED))
+        k, levels = state.kpoints[few], state.eigenvalues[few]
+        state = replace(state, kpoints=k, eigenvalues=levels, mesh=k, mesh_weights=np.full(len(k), 1 / len(k)))
+        system = replace(system, state=state, mesh=system.cell.nearest_image(k))
+    return Equilibrium(system, system.wanted(), control)
+
+
+def prepare(system: System, settings: EngineSettings, control: Control, spare_bytes: float) -> Dense:
+    """Collective."""
+    window, checked = window_of(settings), _checked(system, control)
+    assert window
+    ground, steps = DenseGround(system, settings.k_mesh, window.tolerance, control), 0
+    job = Job(settings, checked, np.zeros(3), settings.outdir, lambda steps, error: None)
+    restart = Restart(job, "compressed", approximation=None, **mesh_identity(settings))
+    with restart.open() as checkpoint:
+        if checkpoint:
+            ground.restore(checkpoint.header, checkpoint)
+            control.say("continuing with the compressed basis and the densities of the checkpoint")
+    last = control.seconds
+
+    def step() -> None:
+        nonlocal steps, last
+        steps, control.advanced = steps + 1, True
+        if control.must_stop(control.seconds - last):
+            raise Interrupted
+        if restart.is_due(steps):
+            restart.write(0, *ground.export(), False)
+        last = control.seconds
+
+    try:
+        ground.solve(checked.density, step)
+    finally:
+        if steps:
+            restart.write(0, *ground.export(), False)
+    assert ground.basis
+    solutions, total = ground.solutions, sum(len(solution.mesh.points) for solution in ground.solutions)
+    states = [MeshStates(s.hamiltonian, s.mesh, spare_bytes * len(s.mesh.points) / total) for s in solutions]
+    return Dense(
+        solutions,
+        states,
+        [Sites(solution.hamiltonian.model) for solution in solutions],
+        Compression(ground.basis.size, ground.error),
+        checked,
+    )
+
+
+def mesh_identity(settings: EngineSettings) -> dict[str, object]:
+    """What the checkpoints of the compressed basis depend on."""
+    window = window_of(settings)
+    return {"k_mesh": settings.k_mesh and list(settings.k_mesh), "tolerance": window and window.tolerance}

@@ -1,0 +1,60 @@
+"""The compressed basis: against plane waves, against itself by other paths, and its parts against plain sums."""
+
+import numpy as np
+import pytest
+
+from aiida_magnon.engine.compressed.tally import Tally
+from aiida_magnon.engine.compressed.zone import Zone, keeping, ladder, regular_mesh
+from aiida_magnon.engine.crystal.cell import Cell
+from aiida_magnon.engine.crystal.symmetry import Operation, point_keys
+from tests.engine.running import difference
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_folding_finds_the_shortest_image_in_any_cell(seed):
+    random = np.random.default_rng(seed)
+    skew = np.array([[1, 0, 0], [seed, 1, 0], [0, -seed, 1]])
+    cell = Cell(skew @ (np.diag(random.uniform(4, 12, 3)) + random.uniform(-1, 1, (3, 3))), (1, 1, 1))
+    zone, k = Zone(cell), random.uniform(-3, 3, (40, 3))
+    folded = zone.fold(k)
+    assert np.allclose(folded - k, np.round(folded - k))
+    assert cell.squares(folded) == pytest.approx([cell.squares(cell.sphere(p, 9) + p).min() for p in k])
+    assert cell.squares(folded).max() <= zone.radius**2
+    inside = zone.scatter(30, random)
+    assert np.array_equal(zone.fold(inside), inside)
+
+
+def test_only_the_operations_that_keep_each_mesh_are_used():
+    rotations = (
+        np.eye(3),
+        [[0, 1, 0], [1, 0, 0], [0, 0, 1]],
+        [[0, 0, 1], [0, 1, 0], [1, 0, 0]],
+        [[1, 0, 1], [0, 1, 0], [0, 0, -1]],
+    )
+    group = [
+        Operation(np.array(r, int), np.zeros(3), np.eye(3), False) for r in (*rotations, np.transpose(rotations[3]))
+    ]
+    for divisions in (8, 8, 4), (4, 8, 8), (6, 6, 1):
+        mesh = regular_mesh(divisions)
+        kept = [op for op in group if set(point_keys(mesh @ op.reciprocal)) == set(point_keys(mesh))]
+        assert keeping(group, [divisions]) == kept
+    assert ladder((40, 40, 1)) == [(20, 20, 1), (30, 30, 1), (40, 40, 1)]
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_the_tally_is_the_sum_over_the_transitions(dtype):
+    random, count = np.random.default_rng(0), 5000
+    energies = random.standard_normal(count) * 10 ** random.uniform(-2, 1, count)
+    signs = random.choice([1.0, 1.0, -1.0, 0.0], count) * np.sign(energies)
+    couplings = random.standard_normal((count, 3, 2)) @ ([1, 1j] if dtype is complex else [1, 0])
+    tally = Tally(3, 0.04, 0.001, dtype)
+    for part in np.array_split(np.arange(count), 3):
+        tally.add(energies[part], signs[part], couplings[part])
+    z = np.linspace(-0.04, 0.04, 81) + 0.001j
+
+    def total(energies, signs, couplings):
+        return np.einsum("zt,ti,tj->zij", signs / (energies - z[:, None]), couplings.conj(), couplings)
+
+    found = total(*tally.poles()) + np.tensordot(z[:, None] ** np.arange(len(tally.series)), tally.series, 1)
+    assert difference(found, total(energies, signs, couplings)) < 1e-4
+    assert len(tally.poles()[0]) < count / 2
