@@ -17,6 +17,8 @@ def stack_padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 def overlaps(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """⟨basis_m|vectors_n⟩ as (blocks, n, m)."""
+    if basis.size < vectors.size:
+        return vectors @ basis.conj().mT
     return (vectors.conj() @ basis.mT).conj()
 
 

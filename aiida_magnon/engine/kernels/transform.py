@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from aiida_magnon.engine.kernels.codelets import codelet
-from aiida_magnon.engine.kernels.simd import CELL, LANES, PACK, empty_cells
+from aiida_magnon.engine.kernels.simd import CELL, LANES, PACK, REGISTER, empty_cells
 from aiida_magnon.engine.kernels.sweep import sweep
 
 Grid = tuple[int, int, int]
@@ -75,9 +75,10 @@ class Transform:
         packs = spins * (self._points + n0 * ((len(sticks) + 2) | 1) + (len(rows) + 2) * (n1 | 1) + n2)
         self._work = -(-packs * PACK // CELL)
 
-    def cells(self, orbitals: int) -> int:
-        """The cells that this many orbitals take in real space."""
-        return -(-orbitals // LANES) * self.spins * self.grid[0] * self.grid[1] * self.grid[2]
+    def cells(self, orbitals: int, bits: int = 64) -> int:
+        """The cells that this many orbitals take in real space, as reals of so many `bits`."""
+        packs = -(-orbitals // (8 * REGISTER // bits)) * self.spins * self.grid[0] * self.grid[1] * self.grid[2]
+        return -(-packs * PACK // CELL)
 
     def to_real(self, members: np.ndarray, source: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Fill `cells` with Σ_G source(G) exp(iG·r) and return them."""
@@ -105,7 +106,7 @@ class Transform:
         given = source if target is None else target
         assert given is not None and (source is None or source.dtype == given.dtype)
         bits = 4 * given.itemsize
-        assert orbitals is None or orbitals.size >= self.cells(len(members)) * 2 * LANES
+        assert orbitals is None or orbitals.size >= self.cells(len(members), bits) * 2 * LANES
         sweep(
             _codelets(self.grid, bits),
             self._tables,

@@ -4,18 +4,21 @@ Over the explicit transitions it is a sum of poles. Over the tail it is the seri
 """
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
 from aiida_magnon.engine.crystal.space import Fields
 from aiida_magnon.engine.crystal.symmetry import FieldAction
+from aiida_magnon.engine.kernels.precision import RELIABLE
 from aiida_magnon.engine.response.batch import Batch
 from aiida_magnon.engine.response.kernel import Kernel
-from aiida_magnon.engine.response.sternheimer import preconditioner, solve_tail
+from aiida_magnon.engine.response.sternheimer import TailSolver
 from aiida_magnon.engine.response.transitions import Transitions
 from aiida_magnon.errors import SolverError
 
 GRID_BYTES = 150e6  # for the fields that are on the grid at one time
+_ROWS, _TAIL_BYTES = 64, 20e6  # fields are solved side by side up to so many rows in a block, and bytes in all
 
 
 class BareResponse:
@@ -79,21 +82,27 @@ class BareResponse:
     def _respond(self, packed: np.ndarray, tolerances: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
         transitions = self._transitions
         fields = [transitions.augmentation.lower(potential) for potential in packed]
+        norms = np.linalg.norm(packed, axis=(1, 2))
         couplings: dict[Batch, np.ndarray] = {}
         failures: list[Exception] = []
 
         def solve(batch: Batch, densities: np.ndarray) -> None:
-            orbitals, inverse = batch.orbitals(), preconditioner(batch)
-            explicit = []
-            for field, norm, orders in zip(fields, np.linalg.norm(packed, axis=(1, 2)), densities, strict=True):
-                coupling, tail = batch.couple(field, orbitals)
-                explicit.append(coupling[batch.ratio > 0])
-                tail *= batch.tail_signs[:, :, None]
-                for order, (tolerance, flat) in enumerate(zip(tolerances, orders, strict=True)):
-                    density = Fields.view(flat, transitions.grid)
-                    tail = solve_tail(batch, tail, tolerance, inverse)
-                    batch.add_density(tail, orbitals, density, transitions.rounder(norm / self.gap ** (order + 1)))
-                    tail *= batch.leg.direction
+            single, explicit = batch.in_single(), list[np.ndarray]()
+            solver, orbitals = TailSolver(batch, single), cache(Batch.orbitals)
+            most = max(1, min(_ROWS // batch.tail_shape[1], int(_TAIL_BYTES / (16 * np.prod(batch.tail_shape)))))
+            for sides in np.array_split(np.arange(len(fields)), -(-len(fields) // most)):
+                coupled = [batch.couple(fields[side], orbitals(batch)) for side in sides]
+                explicit += [coupling[batch.ratio > 0] for coupling, _ in coupled]
+                tails = np.stack([tail for _, tail in coupled], 1)
+                del coupled
+                tails *= batch.tail_signs[:, None, :, None]
+                for order, tolerance in enumerate(tolerances):
+                    tails, maker = solver.solve(tails, tolerance), single if tolerance >= RELIABLE else batch
+                    for side, tail in zip(sides, tails.swapaxes(0, 1), strict=True):
+                        density = Fields.view(densities[side, order], transitions.grid)
+                        big = transitions.rounder(norms[side] / self.gap ** (order + 1))
+                        maker.add_density(np.ascontiguousarray(tail), orbitals(maker), density, big)
+                    tails *= batch.leg.direction
             couplings[batch] = np.array(explicit).T
 
         def attempt(batch: Batch, densities: np.ndarray) -> None:
@@ -114,7 +123,10 @@ class BareResponse:
         return self._join([couplings[batch] for batch in transitions.batches]), self._pack_densities(densities)
 
     def density(self, amplitudes: np.ndarray) -> np.ndarray:
-        """The wedge's densities of amplitudes on the explicit transitions, (transitions, count)."""
+        """The wedge's densities of amplitudes on the explicit transitions, (transitions, count).
+
+        They serve to measure residuals, so they are made in single precision.
+        """
         return np.concatenate([self._density(amplitudes[:, group]) for group in self._groups(amplitudes.shape[1], 1)])
 
     def _density(self, amplitudes: np.ndarray) -> np.ndarray:
@@ -125,11 +137,12 @@ class BareResponse:
             index, batch = unit
             rows = amplitudes[self._starts[index] : self._starts[index + 1]]
             if len(rows) and not self._control.signalled:
-                orbitals, tail = batch.orbitals(), np.zeros(batch.tail_shape, complex)
-                explicit = np.zeros(batch.ratio.shape, complex)
+                single, exists = batch.in_single(), batch.ratio > 0
+                orbitals, explicit = single.orbitals(), np.zeros(exists.shape, np.complex64)
                 for column, flat, big in zip(rows.T, densities, rounders, strict=True):
-                    explicit[batch.ratio > 0] = column
-                    batch.add_density(batch.merge(explicit, tail), orbitals, Fields.view(flat, transitions.grid), big)
+                    explicit[exists] = column
+                    change = (single.ratio * explicit) @ single.bands
+                    single.add_density(change, orbitals, Fields.view(flat, transitions.grid), big)
 
         units = list(zip(transitions.mine, transitions.batches, strict=True))
         densities = self._world.accumulate((len(rounders), *transitions.flat_shape), add, units)

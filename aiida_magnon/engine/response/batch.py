@@ -17,6 +17,7 @@ from aiida_magnon.engine.groundstate.model import Model
 from aiida_magnon.engine.groundstate.occupations import Occupations
 from aiida_magnon.engine.groundstate.projection import Projection
 from aiida_magnon.engine.kernels.linear import add_combination, project_out, stack_padded
+from aiida_magnon.engine.kernels.precision import in_single
 from aiida_magnon.engine.kernels.simd import empty_cells
 from aiida_magnon.engine.kernels.sparse import Pattern, add_outer, add_product
 from aiida_magnon.engine.kernels.transform import Transform, scratch_cells
@@ -73,6 +74,11 @@ class Batch:
         self.cells = self._transform.cells(len(self.members))
         self.tail_shape = (*tail.shape, self.bands.shape[2])
 
+    def in_single(self) -> "Batch":
+        """A copy that takes and gives amplitudes in single precision. Its densities stay double."""
+        assert self._kept is None
+        return in_single(self, (Batch, Hamiltonian, Projection))
+
     def keep_orbitals(self) -> None:
         """Spend `cells` of memory to save a transform each time that the sources are needed in real space."""
         self._kept = self._transform.to_real(self.members, self._sources, empty_cells(self.cells))
@@ -81,7 +87,10 @@ class Batch:
         """The sources in real space. Unless they are kept, valid until this thread asks another batch."""
         if self._kept is not None:
             return self._kept
-        return self._transform.to_real(self.members, self._sources, scratch_cells("orbitals", self.cells))
+        if self.bands.dtype == complex:
+            return self._transform.to_real(self.members, self._sources, scratch_cells("orbitals", self.cells))
+        cells = self._transform.cells(len(self.members), 32)
+        return self._transform.to_real(self.members, self._sources, scratch_cells("single orbitals", cells))
 
     def spinors(self, tail: np.ndarray) -> np.ndarray:
         """A view with the spinor components apart."""

@@ -10,6 +10,7 @@ import numpy as np
 
 ORDER = 5
 REACH = 2.3  # |z − centre| / half length, for an error of 3e-7 of the interval's share
+_FAR, _FAR_ORDERS = 2.5, 20
 Poles = tuple[np.ndarray, np.ndarray, np.ndarray]  # energies (t,), signs (t,), couplings (t, n)
 
 
@@ -51,6 +52,19 @@ def _intervals(energies: np.ndarray, part: slice, few: int, omega_max: float, et
         middle = int(np.searchsorted(energies, centre))
         for half in (slice(part.start, middle), slice(middle, part.stop)):
             yield from _intervals(energies, half, few, omega_max, eta)
+
+
+def expand(poles: Poles, reach: float) -> tuple[Poles, np.ndarray]:
+    """The poles near the disc |z| ≤ reach, and the others as a series in z, (orders, n, n), good to 1e-8 of them."""
+    energies, signs, couplings = poles
+    far = np.abs(energies) > _FAR * reach
+    rows, inverse = couplings[far], 1 / energies[far]
+    adjoint, series = rows.conj().T * signs[far], []
+    for order in range(_FAR_ORDERS):
+        kept = (reach * np.abs(inverse)) ** order > 1e-8
+        adjoint, rows, inverse = adjoint[:, kept] * inverse[kept], rows[kept], inverse[kept]
+        series.append(adjoint @ rows)
+    return (energies[~far], signs[~far], couplings[~far]), np.array(series)
 
 
 def compress(poles: Poles, omega_max: float, eta: float) -> Poles:

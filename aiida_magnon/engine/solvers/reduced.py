@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import block_diag
 
-from aiida_magnon.engine.solvers.compression import compress
+from aiida_magnon.engine.solvers.compression import Poles, compress, expand
 from aiida_magnon.engine.solvers.covariant import Action, average, combine, products, representation
 from aiida_magnon.formats.response import Sector
 from aiida_magnon.spectra.models.reduced import solve_sector
@@ -118,16 +118,17 @@ class ReducedSolver:
 
     def _tolerances(self) -> list[float]:
         """One per order of the series. A late function only has to mend the error that is left, so it needs less."""
-        window, driving = self.window, len(self.shells) < 2
-        wanted = min(
-            window.precision if driving else max(100 * window.precision, window.tolerance / self.error / 100), 1e-2
-        )
+        window, seeds = self.window, len(self.shells) == 1
+        if seeds:  # these place the peaks; what their series leaves out moves one by that share of its own energy
+            wanted, dropped = window.precision, 0.3 * window.tolerance * min(window.eta / window.omega_max, 0.1)
+        elif self.shells:
+            wanted = dropped = max(100 * window.precision, 0.3 * window.tolerance / self.error)
+        else:  # the external fields only give the peaks their weights
+            wanted = dropped = 0.05 * window.tolerance
         ratio = min(window.omega_max / self.problem.gap / 2, 0.5)  # the tail's weight lies well above its edge
-        # What the drives' series leaves out moves a peak by that share of its own energy.
-        dropped = 0.3 * window.tolerance * min(window.eta / window.omega_max, 0.1) if driving else wanted
         orders = max(2, int(np.ceil(np.log(dropped) / np.log(ratio))))
-        tolerances = [min(max(wanted / ratio**order, 1e-8), 0.03) for order in range(orders)]
-        return [1e-8, *tolerances[1:]] if driving else tolerances  # the static response sets the Goldstone gap
+        tolerances = [min(max(min(wanted, 2e-2) / ratio**order, 1e-8), 0.2) for order in range(orders)]
+        return [1e-8, *tolerances[1:]] if seeds else tolerances  # the static response sets the Goldstone gap
 
     def _add(self, functions: np.ndarray, matrices: np.ndarray) -> None:
         potentials, tolerances = self._potentials_of(functions), self._tolerances()
@@ -143,11 +144,12 @@ class ReducedSolver:
         self._potentials.append(potentials)
         self._couplings = np.hstack([self._couplings, couplings])
 
-    def _orthogonalise(self, densities: np.ndarray) -> np.ndarray:
+    def _orthogonalise(self, densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The parts outside the basis, and duals that give their products with anything outside it."""
         weighed = self.problem.volume * self.problem.weigh(densities)
         for shell in self.shells[1:]:
             densities = densities - combine(shell.functions, products(shell.functions, weighed))
-        return densities
+        return densities, weighed
 
     def _make_covariant(self, densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Orthonormal functions with nearly this span, and the group's matrices on them.
@@ -156,11 +158,13 @@ class ReducedSolver:
         """
         problem = self.problem
         matrices = np.zeros((len(problem.actions), 0, 0), complex)
-        for remaining in (2, 1, 0) if len(densities) else ():
-            densities = self._orthogonalise(densities)
-            norms, directions = np.linalg.eigh(self._gram(densities))
-            densities = combine(densities, directions / np.sqrt(norms) @ directions.conj().T)
-            matrices = representation(problem.actions, densities, problem.volume * problem.weigh(densities))
+        passes = 3 if len(problem.actions) > 1 else 1
+        for remaining in reversed(range(passes if len(densities) else 0)):
+            densities, duals = self._orthogonalise(densities)
+            norms, directions = np.linalg.eigh(products(densities, duals))
+            mixing = directions / np.sqrt(norms) @ directions.conj().T
+            densities = combine(densities, mixing)
+            matrices = representation(problem.actions, densities, combine(duals, mixing))
             if remaining:
                 densities = average(problem.actions, matrices, densities)
         return densities, matrices
@@ -182,11 +186,25 @@ class ReducedSolver:
 
     def sector(self, eta: float) -> Sector:
         """The present model down to `eta`, read out on the drives."""
+        poles = self.problem.energies, self.problem.signs, self._couplings
+        return self._sector(compress(poles, self.window.omega_max, eta))
+
+    def _quick_sector(self) -> Sector:
+        """The same for the window's η alone, with the far poles taken into the series."""
+        problem, window = self.problem, self.window
+        near, far = expand((problem.energies, problem.signs, self._couplings), np.hypot(window.omega_max, window.eta))
+        sector = self._sector(compress(near, window.omega_max, window.eta))
+        series = np.zeros((max(len(far), len(sector.series)), *far.shape[1:]), complex)
+        for matrix, antiunitary in zip(sector.operations, sector.antiunitary, strict=True):
+            series[: len(far)] += matrix.conj().T @ (far.mT if antiunitary else far) @ matrix / len(sector.operations)
+        series[: len(sector.series)] += sector.series
+        return replace(sector, series=series)
+
+    def _sector(self, poles: Poles) -> Sector:
         problem, basis = self.problem, list(zip(self.shells, self._potentials, strict=True))[1:]
         kernel = problem.volume * np.block([[products(a.functions, b) for _, b in basis] for a, _ in basis])
         matrices = self._matrices(self.shells)
         matrices[self._antiunitary] = matrices[self._antiunitary].conj()
-        poles = compress((problem.energies, problem.signs, self._couplings), self.window.omega_max, eta)
         drives = np.eye(self._couplings.shape[1], len(self.shells[0].functions) + len(self.shells[1].functions))
         return Sector(*poles, self._series(), (kernel + kernel.conj().T) / 2, matrices, self._antiunitary, drives, None)
 
@@ -236,14 +254,14 @@ class ReducedSolver:
     def assess(self) -> None:
         """Estimate `error`: the largest in the window, relative to the largest response to each kind of drive."""
         window, external = self.window, len(self.shells[0].functions)
-        sector = self.sector(window.eta)
+        sector = self._quick_sector()
         count = int(np.clip(2 * window.omega_max / window.eta, 100, 2000))
         z = np.linspace(-window.omega_max, window.omega_max, count + 1) + 1j * window.eta
-        diagonal = np.einsum("zii->zi", solve_sector(sector, z, sector.readout)[0])
-        for peak in np.unique(np.argmax(np.abs(diagonal), axis=0)):  # a peak can be narrower than the grid
-            z = np.append(z, z[peak] + np.linspace(-1, 1, 21) * window.omega_max / count)
-        z = np.unique(z)
         chi = solve_sector(sector, z, sector.readout)[0]
+        peaks = np.unique(np.argmax(np.abs(np.einsum("zii->zi", chi)), axis=0))  # one can be narrower than the grid
+        finer = (z[peaks, None] + np.linspace(-1, 1, 21) * window.omega_max / count).ravel()
+        z, order = np.unique(np.append(z, finer), return_index=True)
+        chi = np.concatenate([chi, solve_sector(sector, finer, sector.readout)[0]])[order]
         sizes = np.empty(chi.shape[1])
         for kind in (slice(external), slice(external, None)):
             sizes[kind] = max(np.linalg.norm(chi[:, kind, kind], 2, axis=(1, 2)).max(), 1e-3) if sizes[kind].size else 1
@@ -253,7 +271,7 @@ class ReducedSolver:
         self.error, self._candidates = 0.0, self.shells[0].functions[:0]
         probed: set[int] = set()
         for probes in (_PROBES, _FINAL_PROBES):
-            weight = np.cumsum(absorption**0.25 + 1e-12)
+            weight = np.cumsum((absorption**0.25 + 1e-12) * np.gradient(z.real))
             stretch = (weight / weight[-1] * (probes - 1) + len(self.shells) * 0.618 % 1).astype(int)
             chosen = {int(np.argmax(np.where(stretch == s, absorption, -1))) for s in np.unique(stretch)}
             for residuals in self._residuals(
@@ -266,14 +284,16 @@ class ReducedSolver:
                     self.error = max(self.error, largest + _INEXACT * window.tolerance)
                 self._candidates = np.concatenate([self._candidates, residuals])
                 if self._candidates.nbytes > CANDIDATE_BYTES:
-                    self._candidates = self._main_directions(self._candidates, 2 * _PER_ROUND + len(sizes), 0)
+                    self._candidates = self._main_directions(
+                        self._candidates, self._gram(self._candidates), 2 * _PER_ROUND + len(sizes), 0
+                    )
             probed |= chosen
             if self.error > window.tolerance:
                 break
 
-    def _main_directions(self, densities: np.ndarray, count: int, share: float) -> np.ndarray:
+    def _main_directions(self, densities: np.ndarray, gram: np.ndarray, count: int, share: float) -> np.ndarray:
         """Up to `count` principal components above `share` of the first, and more if that would split a multiplet."""
-        norms, directions = np.linalg.eigh(self._gram(densities))
+        norms, directions = np.linalg.eigh(gram)
         norms, directions = norms[::-1], directions[:, ::-1]
         kept = min(count, int(np.count_nonzero(norms > max(share * norms[0], 1e-10 * self.error))))
         while 0 < kept < len(norms) and norms[kept] > 0.9 * norms[kept - 1]:
@@ -282,14 +302,15 @@ class ReducedSolver:
 
     def grow(self, most: int) -> bool:
         """Add about `most` functions or fewer, from the last `assess`. False if there is nothing new to add."""
-        candidates = self._orthogonalise(self.problem.separate(self._candidates))
+        candidates = self.problem.separate(self._candidates)
         if self._antiunitary.any():  # these map the residual at z onto the one at conj(z)
             reflect = next(action for action in self.problem.actions if action.antiunitary)
             candidates = np.concatenate([candidates, reflect(candidates)])
+        candidates, duals = self._orthogonalise(candidates)
         count = min(most, max(_PER_ROUND, len(self.shells[1].functions)))
         share = max(0.01, 0.05 * self.window.tolerance / self.error)
-        new = self._main_directions(candidates, count, min(share, 0.5))
-        del candidates
+        new = self._main_directions(candidates, products(candidates, duals), count, min(share, 0.5))
+        del candidates, duals
         self._candidates = self._candidates[:0].copy()
         if len(new):
             self._add(*self._make_covariant(new))
