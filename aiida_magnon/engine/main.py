@@ -1,10 +1,11 @@
 """The `magnon-engine` command."""
 
+import gc
 import os
 import sys
 import traceback
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 
 from aiida_magnon.engine import compiled, launcher
 from aiida_magnon.engine.claim import claimed
@@ -15,6 +16,17 @@ from aiida_magnon.formats.report import Report, report_path, write_report
 from aiida_magnon.formats.settings import EngineSettings, read_settings
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+@contextmanager
+def _lasting_objects() -> Iterator[None]:
+    """For imports: the garbage collector would search their objects again and again, up to the exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _report_crash(settings: EngineSettings | None, error: Exception) -> None:
@@ -60,10 +72,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             control.listen()
             if not args.dry_run:
                 world.on_first(lambda: cleanup.enter_context(claimed(settings.outdir, settings.prefix, settings.ipol)))
-            if world.any(not world.together(lambda: compiled.provide_cache(cleanup))) and world.rank == 0:
-                print(f"warning: the kernels are compiled for this run alone; {compiled.REMEDY}", file=sys.stderr)
+            with _lasting_objects():
+                if world.any(not world.together(lambda: compiled.provide_cache(cleanup))) and world.rank == 0:
+                    print(f"warning: the kernels are compiled for this run alone; {compiled.REMEDY}", file=sys.stderr)
+                compiled.load_without_compiler()
+                from aiida_magnon.engine.driver.run import Run
             world.use_threads(settings.threads)
-            from aiida_magnon.engine.driver.run import Run
 
             if args.dry_run:
                 Run(settings, control).plan(args.ranks or world.size)
