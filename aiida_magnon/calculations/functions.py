@@ -15,6 +15,7 @@ from aiida_magnon.data import DispersionData, ResponseData, SpectrumData
 from aiida_magnon.data.dispersion import point_key
 from aiida_magnon.data.queries import get_result
 from aiida_magnon.errors import InputError, MagnonError
+from aiida_magnon.formats import limits
 from aiida_magnon.formats.result import write_response
 from aiida_magnon.spectra.models.images import image_at
 
@@ -95,18 +96,21 @@ def rebroaden(node: orm.Node, **parameters: Any) -> SpectrumData | DispersionDat
     """
     result = get_result(node)
     if not isinstance(result, DispersionData):
-        return _rebroaden_one(result, parameters, {})
+        return _rebroaden_one(result, parameters, {}, 1)
     old, shared = result.get_spectra(), {}  # type: ignore[var-annotated]
-    new = {spectrum.pk: _rebroaden_one(spectrum, parameters, shared) for spectrum in {s.pk: s for s in old}.values()}
+    new = {
+        spectrum.pk: _rebroaden_one(spectrum, parameters, shared, len(old))
+        for spectrum in {s.pk: s for s in old}.values()
+    }
     spectra = {point_key(index): new[s.pk] for index, s in zip(result.get_array("indices"), old, strict=True)}
     inputs = result.creator.inputs
     return cast(DispersionData, collect_dispersion(inputs.structure, inputs.qpoints, **spectra)["dispersion"])
 
 
 def _rebroaden_one(
-    node: ResponseData | SpectrumData, changes: dict[str, Any], shared: dict[str, orm.Dict]
+    node: ResponseData | SpectrumData, changes: dict[str, Any], shared: dict[str, orm.Dict], count: int
 ) -> SpectrumData:
-    """`shared` lets the spectra of a dispersion share one node of parameters."""
+    """`shared` lets the `count` spectra of a dispersion share one node of parameters."""
     response, parameters = node.get_response_node() if isinstance(node, SpectrumData) else node, {}
     if isinstance(node, SpectrumData):
         parameters = node.creator.inputs.parameters.get_dict()
@@ -114,6 +118,7 @@ def _rebroaden_one(
     if "eta" in changes:
         parameters.pop("increment", None)
     parameters |= changes
-    spectrum_parameters(parameters, *response.base.attributes.get_many(["solver", "omega_max"]))
+    grid = spectrum_parameters(parameters, *response.base.attributes.get_many(["solver", "omega_max"]))
+    limits.MAP_VALUES.check(count * len(grid.energies), "S at each q and energy", "raise `eta` or `increment`")
     asked = shared.setdefault(repr(parameters), orm.Dict(parameters))
     return spectrum_of(response, asked)

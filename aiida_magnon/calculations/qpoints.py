@@ -15,6 +15,7 @@ from aiida_magnon.spectra.models import qmesh
 
 GAMMA = "GAMMA"
 _SAME = 1e-9  # crystal coordinates that differ by less are one q
+_LARGEST = 1000  # as in the input of the engine, which would refuse it only after pw.x has run
 _BREAKS = "path_breaks"  # attribute of a path: the places of the points that a jump leads to
 
 
@@ -46,6 +47,8 @@ def list_qpoints(points: Sequence | np.ndarray, structure: orm.StructureData | N
         array = np.empty(0)
     if array.ndim != 2 or array.shape[1] != 3 or not len(array) or not np.isfinite(array).all():
         raise InputError("q-points must be a list of one or more [x, y, z] in crystal coordinates, with no weights")
+    if np.abs(array).max() > _LARGEST:
+        raise InputError(f"a q has a coordinate above {_LARGEST:,}, where nothing responds; give crystal coordinates")
     node = orm.KpointsData()
     if structure is not None:
         node.set_cell(structure.cell)

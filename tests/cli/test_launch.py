@@ -99,6 +99,7 @@ def test_the_rough_memory_follows_the_wedge_and_the_ranks(magnon):
         ("launch $S/Fe.cif --k-mesh 1000 1000 1000", "k-points, above the limit"),
         ("launch $S/Fe.cif --eta 1e-6", "energies, above the limit"),
         ("launch $S/Fe.cif --eta 0.01 --q-mesh 9 9 9", "values, above the limit"),
+        ("launch $S/Fe.cif -q 1e9 0 0", "coordinate above 1,000"),
         ("launch $S/Fe.cif --ecutwfc 1e6", "Ry, above the limit"),
         ("launch $S/Fe.cif -n 10000000", "MPI ranks, above the limit"),
         ("launch --ground-state $S --hubbard Fe-3d=1", "cannot change a ground state"),

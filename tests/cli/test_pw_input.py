@@ -138,6 +138,7 @@ def test_u_without_its_switch_is_off_as_in_pw(read):
         (pw_input("ibrav = 0", cards="CELL_PARAMETERS angstrom\n7/2 0 0\n0 3 0\n0 0 3\n"), "no arithmetic"),
         (pw_input(positions=" angstrom ! not crystal" + ATOMS), "in the comment"),
         (pw_input(positions=" nm" + ATOMS), "no option 'nm'"),
+        (hubbard_input("starting_charge = 999000*1"), "more values than it can hold"),
         (pw_input("ibrav = 15, A = 4"), "needs ibrav"),
         (pw_input("ibrav = 4, A = 4"), r"needs celldm\(3\) or C"),
         (pw_input().replace("1 1 1 0", "300 300 300 0"), "27,000,000 k-points"),

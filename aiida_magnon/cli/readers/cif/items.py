@@ -58,8 +58,9 @@ def read_items(text: str) -> Items:
     """The one block that has atoms."""
     from gemmi import cif
 
+    tidy = "\n".join(_tidy(text))
     try:
-        document = cif.read_string("\n".join(_tidy(text)), check_level=0)
+        document = cif.read_string(tidy, check_level=0)
     except (ValueError, RuntimeError) as error:
         reason = re.sub(r"^\w+:(\d+)\S*( in \S+)?", r"line \1:", str(error))
         raise InputError(f"it cannot be read as a CIF ({reason[:150]}); check that it is complete") from None
@@ -96,7 +97,7 @@ def _tidy(text: str) -> list[str]:
             for place in statement:
                 tidy[place] = _quoted(lines[place], in_loop=first.lower().startswith("loop_"))
                 words += tidy[place].count(" ") + 1 - tidy[place].count("  ")
-            limits.INPUT_VALUES.check(words, "the CIF", "check that it is the right file")
+                limits.INPUT_VALUES.check(words, "the CIF", "check that it is the right file")
     start = next((place for place, line in enumerate(tidy) if line), 0)
     if not tidy[start].startswith("data_"):
         tidy[start] = f"data_first {tidy[start]}"

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from aiida_magnon.errors import InputError
+from aiida_magnon.formats import limits
 from aiida_magnon.formats.fortran import real
 from aiida_magnon.formats.namelist.syntax import Assignment, Word, parse
 from aiida_magnon.formats.pwvariables import check_pw_variables, is_switch, variable_name
@@ -17,6 +18,7 @@ _ARRAYS = (
     *("celldm", "starting_magnetization", "angle1", "angle2", "hubbard_u", *BY_SPECIES),
     *("fixed_magnetization", "efield_cart", "lback", "l1back"),
 )
+_LONGEST_ARRAY = limits.HUBBARD_TERMS.most
 _KEYWORDS = ("calculation", "occupations", "smearing", "u_projection_type")
 _BARE_TEXT = (*_KEYWORDS, "assume_isolated", "input_dft", "prefix", "title")
 _LOGICAL = re.compile(r"\.?(?:(t)|f)[a-z]*\.?", re.IGNORECASE)  # Fortran looks at the first letter
@@ -72,6 +74,8 @@ def _variables(assignment: Assignment) -> Variables:
     offset = 0
     for word in assignment.words:
         count, single = word.repeated() if word else (1, None)
+        if offset + count > _LONGEST_ARRAY:
+            raise InputError(f"line {assignment.line}: {name} is given more values than it can hold; remove some")
         if single:
             words |= dict.fromkeys(range(offset, offset + count), single)
         offset += count
