@@ -41,7 +41,8 @@ class Ions:
         if state.hubbard:
             self.shells = HubbardProjectors(replace(state, cutoff=reach), self.cell, positions, self.projectors)
         self.flavour = Flavour(state.functional, system.spin_axis, sign_axis=state.sign_axis)
-        self._slab, self._spheres = state.cutoff_2d, spheres_of(state.pseudos, self.flavour)
+        self._slab, self._pseudos = state.cutoff_2d, state.pseudos
+        self._spheres = spheres_of(state.pseudos, self.flavour)
         species = {
             p: AugmentedSpecies(p, system.response_cutoff) for p in dict.fromkeys(state.pseudos) if p.augmentation
         }
@@ -49,7 +50,7 @@ class Ions:
         self.augmentation = self.augmentation_in(space)
 
     def terms(self, as_pw: bool = False) -> list[Term]:
-        """Those that depend on the density. as_pw: with pw.x's noncollinear GGA in place of ours."""
+        """Those that depend on the density. as_pw: with pw.x's form of the GGA in place of ours."""
         flavour = replace(self.flavour, as_pw=as_pw)
         terms: list[Term] = [
             partial(Hartree, self.space.waves, self._slab),
@@ -58,13 +59,14 @@ class Ions:
         if self.shells:
             terms.append(partial(Hubbard, self.space))
         if any(self._spheres):
-            terms.append(partial(OneCentre, self._spheres, flavour, self.space))
+            spheres = spheres_of(self._pseudos, flavour) if as_pw else self._spheres
+            terms.append(partial(OneCentre, spheres, flavour, self.space))
         return terms
 
     @property
     def differs_from_pw(self) -> bool:
         """Whether pw.x's density was made with another form of the functional."""
-        return has_gradients(self.flavour.functional) and self.flavour.axis is None
+        return has_gradients(self.flavour.functional) and (self.flavour.axis is None or any(self._spheres))
 
     def augmentation_in(self, space: Space) -> Augmentation:
         return Augmentation(space, self.cell, self.cutoff, self._species)

@@ -32,7 +32,8 @@ def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 class Sphere:
     """The inside of a PAW atom. Its points run over the two sides (all-electron, pseudo), radii and directions."""
 
-    def __init__(self, pseudo: Pseudopotential, gradients: bool) -> None:
+    def __init__(self, pseudo: Pseudopotential, gradients: bool, as_pw: bool = False) -> None:
+        """as_pw: with pw.x's radial differences in place of derivatives."""
         from scipy.integrate import lebedev_rule
         from scipy.interpolate import CubicSpline
 
@@ -43,12 +44,17 @@ class Sphere:
         nodes, weights = np.polynomial.legendre.leggauss(_RADII)
         radii = r[-1] * ((1 + nodes) / 2) ** 2
 
-        def sample(functions: np.ndarray) -> np.ndarray:
+        forward, backward = _differences(r, pseudo.dr[inside]) if as_pw else (None, None)
+
+        def sample(functions: np.ndarray, differences: np.ndarray | None = forward) -> np.ndarray:
             """(..., mesh) → the value, its slope, and the value over r: (3, ..., radii)."""
             spline = CubicSpline(r, functions, axis=-1)
-            return np.array([spline(radii), spline(radii, 1), spline(radii) / radii])
+            slope = (
+                spline(radii, 1) if differences is None else CubicSpline(r, functions @ differences.T, axis=-1)(radii)
+            )
+            return np.array([spline(radii), slope, spline(radii) / radii])
 
-        self.hartree, self._radial, self._small = [], [], []  # for each L
+        self.hartree, self._radial, self._adjoint, self._small = [], [], [], []  # for each L
         for total, (i, j) in enumerate(self.multipoles.radial):
             own = waves.all_electron[i] * waves.all_electron[j] + small[i] * small[j]
             smooth = waves.pseudo[i] * waves.pseudo[j] + pseudo.augmentation.functions[total, i, j]
@@ -56,6 +62,7 @@ class Sphere:
             own, smooth = (_coulomb(total, r, pseudo.dr[inside], side) for side in sides.swapaxes(0, 1))
             self.hartree.append(own - smooth)
             self._radial.append(sample(sides / r**2).reshape(3, len(i), 2 * _RADII))
+            self._adjoint.append(sample(sides / r**2, backward).reshape(self._radial[-1].shape))
             self._small.append(sample((small[i] * small[j])[:, inside] / r**2)[0])
         self._has_small = waves.small is not None
 
@@ -99,7 +106,7 @@ class Sphere:
         if self._has_small:
             small = _times(self._reflect(slopes[:, 0, :_RADII], pauli), self._angular[0].T).mT
         moments = []
-        for total, radial in enumerate(self._radial):
+        for total, radial in enumerate(self._adjoint):
             part = slice(total**2, (total + 1) ** 2)
             moments.append(sum(_times(shell[:, part], f.T) for shell, f in zip(shells, radial, strict=False)))
             if self._has_small:
@@ -110,6 +117,17 @@ class Sphere:
         """For each L, (pairs, pairs): the spherical part of a positive local kernel (points,), added over the sides."""
         weights = stiffness.reshape(2 * _RADII, -1) @ self._solid * np.tile(self._shell, 2)
         return [radial[0] * weights @ radial[0].T for radial in self._radial]
+
+
+def _differences(r: np.ndarray, dr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The three-point derivative on the mesh, (mesh, mesh), and what it becomes after an integration by parts.
+
+    pw.x takes the gradient and the divergence so. That moves semicore levels by some 5e-5 Ry on the usual meshes.
+    """
+    forward = np.gradient(np.eye(len(r)), r, axis=0, edge_order=2)
+    backward = -forward.T * dr / dr[:, None]
+    backward[:3], backward[-3:] = forward[:3], forward[-3:]
+    return forward, backward
 
 
 def _coulomb(total: int, r: np.ndarray, dr: np.ndarray, functions: np.ndarray) -> np.ndarray:
@@ -127,7 +145,7 @@ class _Atom:
         self.sphere, self._moments = sphere, [part.real for part in sphere.multipoles.moments(matrices)]
         jets, axis, self._directions = sphere.jets(self._moments, np.eye(4)), flavour.axis, None
         jets[0, :2] += sphere.core
-        if flavour.as_pw:
+        if flavour.is_signed:
             self._directions = signed_size(jets[1:, 0], flavour.sign_axis)[1][:, None]
             jets[3], axis = (self._directions * jets[1:]).sum(0), np.eye(3)[2]
             jets[1:3] = 0
@@ -169,7 +187,8 @@ class _Atom:
 
 def spheres_of(pseudos: Sequence[Pseudopotential], flavour: Flavour) -> list[Sphere | None]:
     """One for each PAW atom."""
-    made = {p: Sphere(p, has_gradients(flavour.functional)) for p in dict.fromkeys(pseudos) if p.partial_waves}
+    gradients = has_gradients(flavour.functional)
+    made = {p: Sphere(p, gradients, flavour.as_pw) for p in dict.fromkeys(pseudos) if p.partial_waves}
     return [made.get(pseudo) for pseudo in pseudos]
 
 

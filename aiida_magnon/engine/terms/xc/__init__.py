@@ -18,8 +18,13 @@ class Flavour:
 
     functional: Functional
     axis: np.ndarray | None  # that of m, if the magnet is collinear
-    as_pw: bool = False  # pw.x's noncollinear form, which serves to compare eigenvalues and has no kernel
+    as_pw: bool = False  # with pw.x's form of the gradients, which serves to compare eigenvalues and has no kernel
     sign_axis: np.ndarray | None = None  # of that form
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether the gradient is that of a signed |m|, as in pw.x's noncollinear form."""
+        return self.as_pw and self.axis is None
 
 
 class ExchangeCorrelation:
@@ -27,7 +32,7 @@ class ExchangeCorrelation:
         """core: the core charge, (*grid) in bohr⁻³."""
         self._waves, self._gradients = waves, has_gradients(flavour.functional)
         fields, axis, self._directions = np.array([density.field[0] + core, *density.field[1:]]), flavour.axis, None
-        if flavour.as_pw:
+        if flavour.is_signed:
             fields[3], self._directions = signed_size(fields[1:], flavour.sign_axis)
             fields[1:3], axis = 0, np.eye(3)[2]
         jets = fields[:, None]
