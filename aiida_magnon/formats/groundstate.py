@@ -124,6 +124,7 @@ class GroundState:
     mesh_weights: np.ndarray  # (K,) sum to 1
     digest: str  # SHA-256 of the physical content: equal for a copied folder, different for another ground state
     smooth_grid: tuple[int, int, int] | None = None  # the FFT grid of the orbitals, where atoms are augmented
+    density_cutoff: float = 0.0  # ecutrho, Ry
     hubbard: Hubbard | None = None
     # For each PAW atom by its index, (4, functions, functions), real and symmetric: its density is Σ_ab ρ_ab φ_a φ_b
     # over all a and b. With spin-orbit coupling the states are first projected on each projector's j.

@@ -48,7 +48,7 @@ class System:
     @property
     def response_cutoff(self) -> float:
         """Ry, of the induced density."""
-        return max(4 * self.state.cutoff, self.space.waves.squares.max() if self.is_augmented else 0)
+        return max(4 * self.state.cutoff, self.state.density_cutoff if self.is_augmented else 0)
 
     @property
     def moment(self) -> np.ndarray:

@@ -77,6 +77,7 @@ def read_ground_state(folder: Path) -> GroundState:
         mesh_weights=mesh_weights,
         digest="",
         smooth_grid=run.smooth_grid,
+        density_cutoff=run.density_cutoff,
         hubbard=read_hubbard(folder, root, run, on_atoms),
         paw_occupations=read_paw_occupations(folder, run, on_atoms),
         cutoff_2d=run.cutoff_2d,

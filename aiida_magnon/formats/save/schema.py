@@ -95,6 +95,7 @@ class Run:
     cutoff_2d: bool
     cutoff: float  # Ry
     grid: tuple[int, int, int]
+    density_cutoff: float  # Ry
     smooth_grid: tuple[int, int, int] | None  # None if no atom is augmented
     paw: bool
     plane_waves: int  # of the density, as stored
@@ -182,6 +183,7 @@ def read_run(root: Node) -> Run:
         spin_orbit=bands.flag("spinorbit"),
         cutoff_2d=setting(root, "boundary_conditions/assume_isolated") == "2d",
         cutoff=RY_PER_HARTREE * output.positive("basis_set/ecutwfc"),
+        density_cutoff=RY_PER_HARTREE * output.positive("basis_set/ecutrho"),
         grid=_grid(output, "fft_grid"),
         smooth_grid=_grid(output, "fft_smooth") if output.flag("algorithmic_info/uspp") else None,
         paw=output.flag("algorithmic_info/paw"),
