@@ -63,6 +63,8 @@ class Restart:
                 if checkpoint.header["identity"].get(key) != value:
                     raise self.foreign(key)
             self._written_steps = checkpoint.header["steps"]
+            if (equilibrium := self._job.equilibrium).system.spin_orbit:  # the first release never refined these
+                equilibrium.use_refined(checkpoint.header.get("refined", False))
             yield checkpoint
 
     def foreign(self, what: str) -> CheckpointError:
@@ -80,13 +82,14 @@ class Restart:
         """`arrays` is run through on all ranks, and stored from the first. done: the solver has ended."""
         disk_io, start, stream = self._job.settings.disk_io, self._control.seconds, iter(arrays)
         self._written_steps = steps
+        header = {"identity": self._identity, "steps": steps, "refined": self._job.equilibrium.is_refined, **header}
         if disk_io == "none" or (disk_io == "reduced" and done):
             return
 
         def write() -> None:
             try:
                 if self._control.world.rank == 0:
-                    write_checkpoint(self.path, {"identity": self._identity, "steps": steps, **header}, stream)
+                    write_checkpoint(self.path, header, stream)
             finally:
                 for _ in stream:  # the other ranks must get rid of their parts, even if the disk is full
                     pass

@@ -47,6 +47,8 @@ class Equilibrium:
     ) -> None:
         """wanted: for each spin. also: requests for the library that are solved along with the mesh."""
         self.system, self.control = system, control
+        self.is_refined = False
+        self._other_density: np.ndarray | None = None  # the refined one, or the one before, whichever is not in use
         ions, self._density = Ions(system), system.density
         model = Model(ions, system.space.unpack_real(system.density), as_pw=ions.differs_from_pw)
         self.library = StateLibrary(model, system.group, wanted, system.mesh, control)
@@ -173,6 +175,7 @@ class Equilibrium:
     def refine(self) -> None:
         """Finish pw.x's iterations. The Goldstone mode is exact only for a self-consistent density."""
         mixer = Mixer(self.system.space, self._density, self.system.spin_orbit)
+        self.is_refined, self._other_density = True, self._density
 
         def output(density: np.ndarray) -> np.ndarray:
             if density is not self._density:
@@ -181,3 +184,9 @@ class Equilibrium:
 
         for _ in iterate(mixer, self._density, output, self.control):
             pass
+
+    def use_refined(self, refined: bool) -> None:
+        """After `refine`, go back to the density as it was read, or forward again."""
+        if refined != self.is_refined and self._other_density is not None:
+            self.is_refined, density, self._other_density = refined, self._other_density, self._density
+            self._change(density)
