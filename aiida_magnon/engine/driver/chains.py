@@ -190,8 +190,9 @@ class ChainRun:
             control.warn(
                 f"chain '{name}' broke down and cannot go on; change pseudo_hermitian, or use solver = 'reduced'"
             )
-        if self._state.indefinite:
+        # A smearing that is not monotonic makes the metric indefinite in a stable magnet too.
+        if self._state.indefinite and self._job.equilibrium.occupations.is_monotonic:
             control.warn(
-                f"the metric of chain '{name}' is indefinite: the ground state is unstable or at a Goldstone mode, "
-                "or the smearing is not monotonic; the chain is valid, but look for negative magnon energies"
+                f"the metric of chain '{name}' is indefinite: the ground state is unstable or at a Goldstone mode; "
+                "the chain is valid, but look for negative magnon energies"
             )

@@ -19,6 +19,10 @@ class Smearing:
     fermi_energy: float  # Ry
 
     @property
+    def is_monotonic(self) -> bool:
+        return self.kind in ("gaussian", "fermi-dirac")
+
+    @property
     def top(self) -> float:
         """No state above this energy counts as occupied."""
         return self.fermi_energy + _REACH[self.kind] * self.width
@@ -90,6 +94,7 @@ class FixedOccupations:
     counts: tuple[int, ...]  # filled bands, per spin
     top: float  # Ry, the highest occupied level
     ceiling: float = -np.inf
+    is_monotonic = True
 
     def count(self, spin: int) -> int:
         return self.counts[spin]
