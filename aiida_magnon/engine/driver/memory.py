@@ -11,16 +11,22 @@ import psutil
 
 from aiida_magnon.engine.crystal.symmetry import star_keys
 from aiida_magnon.engine.driver.job import wanted_states
+from aiida_magnon.engine.groundstate.equilibrium import needs_refining
+from aiida_magnon.engine.groundstate.mixing import MIXER_DENSITIES
 from aiida_magnon.engine.groundstate.system import System
 from aiida_magnon.engine.kernels.simd import CELL, LANES
 from aiida_magnon.engine.response.bare import GRID_BYTES
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.plan import batch_size, state_requests
 from aiida_magnon.engine.solvers.reduced import CANDIDATE_BYTES
+from aiida_magnon.engine.terms.multipoles import Multipoles
+from aiida_magnon.engine.terms.one_centre import sphere_points
+from aiida_magnon.engine.terms.xc.local import has_gradients
 from aiida_magnon.formats.settings import EngineSettings
 
 INTERPRETER = 200e6  # Python with NumPy, SciPy, numba and the compiled kernels
-_COMPLEX = 16
+_SPLINES = 25e6  # the parts of SciPy that only PAW needs
+_REAL, _COMPLEX = 8, 16
 
 
 @dataclass(frozen=True)
@@ -29,17 +35,42 @@ class Estimate:
     optional: float  # for the orbitals in real space, which saves transforms
 
 
+def _sphere(system: System) -> float:
+    """The Fourier components of an induced density."""
+    return system.cell.volume * system.response_cutoff**1.5 / (6 * np.pi**2)
+
+
+def term_bytes(system: System, channel: Channel) -> float:
+    """What the model and its kernel hold on the dense grid and inside the atoms. Every rank has all of it."""
+    state, components = system.state, len(channel.pauli)
+    held, passing = 40, 0  # real numbers for each point: kept, and while a potential is made or the kernel acts
+    if has_gradients(state.functional):
+        tables = 136 if system.spin_axis is None else 10 if channel.name == "transverse" else 46
+        held, passing = held + 20 + tables, max(50, 28 * components)
+    total: float = _REAL * (held + passing) * system.cell.points
+    for pseudo in dict.fromkeys(pseudo for pseudo in state.pseudos if pseudo.augmentation):
+        multipoles = Multipoles(pseudo)
+        # Q by radial function and by harmonic, at q = 0 and at q.
+        shapes = sum(len(first) for first, _ in multipoles.radial) + (multipoles.highest + 1) ** 2
+        total += 2 * _REAL * (shapes + 4 * components * multipoles.highest) * _sphere(system)
+        if pseudo.partial_waves:
+            total += _REAL * sphere_points(multipoles) * (state.pseudos.count(pseudo) * (held - 20) + passing)
+    return total + _SPLINES * any(pseudo.partial_waves for pseudo in state.pseudos)
+
+
 def estimate(
     system: System, settings: EngineSettings, q: np.ndarray, channel: Channel, points: np.ndarray, ranks: int
 ) -> Estimate:
     """For one solver at `q` on the k-points `points`."""
-    state, cell = system.state, system.cell
+    state, cell = system.state, system.orbital_cell
     spinor_size = 2 if system.axis is None else 1
     waves = cell.volume * state.cutoff**1.5 / (6 * np.pi**2)
     orbital, grid = _COMPLEX * spinor_size * waves, _COMPLEX * cell.points
     occupied = system.expected_bands(system.occupations.top)
     computed = [wanted.expected for wanted in wanted_states(system, settings)]
     projectors = sum(2 * p.angular_momentum + 1 for pseudo in state.pseudos for p in pseudo.projectors)
+    projectors += sum(len(shell.occupations[0]) for shell in state.hubbard.shells) if state.hubbard else 0
+    packed = _COMPLEX * (_sphere(system) + system.space.pairs.size)  # one component of a density
 
     def share(units: float) -> float:
         return float(np.ceil(units / ranks))
@@ -51,6 +82,7 @@ def estimate(
     ]
     library = share(sum(stars)) * np.average(computed, weights=stars) * 1.15 * orbital
     eigensolver = (12 * 1.1 * max(computed) + 4 * spinor_size * projectors) * orbital * settings.threads
+    mixing = 4 * MIXER_DENSITIES * packed if settings.refine_density and needs_refining(system) else 0
 
     sources = len(points) * sum(occupied[leg.source_spin] for leg in channel.legs)
     targets = np.mean([computed[leg.target_spin] for leg in channel.legs]) * orbital + projectors * _COMPLEX * waves
@@ -62,7 +94,7 @@ def estimate(
 
     field = len(channel.pauli) * grid
     if settings.solver == "reduced":
-        sphere = len(channel.pauli) * 8 * waves * _COMPLEX
+        sphere = len(channel.pauli) * packed
         functions = 8 + 4 * spinor_size * len(state.labels)
         solver = 6 * functions * sphere + min(2 * GRID_BYTES, 60 * field) + 7 * size * orbital
         explicit = _COMPLEX * sources * np.mean(computed) / 2  # one function's couplings, which every rank holds
@@ -71,7 +103,8 @@ def estimate(
     else:
         solver = 1.1 * mine * orbital * (4 if settings.pseudo_hermitian else 6) + 5 * field
         optional = mine / LANES * spinor_size * cell.points * CELL
-    return Estimate(INTERPRETER + 20 * grid + library + max(eigensolver, batches + scratch + solver), optional)
+    phase = max(eigensolver + mixing / 2, mixing, batches + scratch + solver)
+    return Estimate(INTERPRETER + term_bytes(system, channel) + library + phase, optional)
 
 
 def _cgroup_room() -> float:

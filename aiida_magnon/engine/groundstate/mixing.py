@@ -11,6 +11,7 @@ from aiida_magnon.engine.crystal.space import Space
 MAX_STEPS = 60
 _SELF_CONSISTENT = 2e-8  # relative change of the density; times the exchange splitting, it bounds the Goldstone gap
 _MEMORY = 10
+MIXER_DENSITIES = 4 * _MEMORY  # that a step holds at its peak
 _SCREENING = 0.6  # bohr⁻², in Kerker's factor, which damps the sloshing of charge
 
 

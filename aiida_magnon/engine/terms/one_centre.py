@@ -21,12 +21,17 @@ from aiida_magnon.formats.groundstate import Pseudopotential
 
 _RADII = 96  # Gauss nodes in √r
 _ORDERS = 11, 15, 17, 23  # of Lebedev's rule, for projectors up to s, p, d and f
+_DIRECTIONS = 50, 86, 110, 194  # that it then has
 Moments = list[np.ndarray]  # for each L, (components, 2L + 1, pairs)
 
 
 def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """A complex (..., n) times a real (n, m)."""
     return (left.reshape(-1, len(right)) @ right).reshape(*left.shape[:-1], -1) if len(right) else left @ right
+
+
+def sphere_points(multipoles: Multipoles) -> int:
+    return 2 * _RADII * _DIRECTIONS[multipoles.highest // 2]
 
 
 class Sphere:
@@ -66,7 +71,7 @@ class Sphere:
             self._small.append(sample((small[i] * small[j])[:, inside] / r**2)[0])
         self._has_small = waves.small is not None
 
-        directions, solid = lebedev_rule(_ORDERS[min(self.multipoles.highest // 2, 3)])
+        directions, solid = lebedev_rule(_ORDERS[self.multipoles.highest // 2])
         self._directions = directions = directions.T
         self._angular = [all_harmonics(self.multipoles.highest, directions)]
         if gradients:  # along the radius, and along two tangents
