@@ -4,7 +4,7 @@ from itertools import count
 import pytest
 from threadpoolctl import threadpool_limits
 
-from tests.engine.magnets import MAGNETS
+from tests.engine.magnets import MAGNETS, run_magnet
 from tests.engine.running import solve_here
 from tests.groundstates import lay_out
 
@@ -23,7 +23,7 @@ def save(tmp_path_factory):
     @cache
     def folder(name):
         place = tmp_path_factory.mktemp(name)
-        return MAGNETS[name].run(place) if name in MAGNETS else lay_out(name, place)
+        return run_magnet(MAGNETS[name], place) if name in MAGNETS else lay_out(name, place)
 
     return folder
 

@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 
-from tests.formats.pwruns import FIXED, HCP_HYDROGEN, HYDROGEN, IRON, NO_SYMMETRY, NONCOLLINEAR, TRIMER
+from tests.engine.soft import make_hydrogen
+from tests.formats.pwruns import FIXED, HCP_HYDROGEN, HYDROGEN, HYDROGEN_LAYER, IRON, NO_SYMMETRY, NONCOLLINEAR, TRIMER
+from tests.groundstates import PSEUDOS
 
 TIGHT = {"conv_thr": 1e-13, "electron_maxstep": 200}
 _IRON = IRON.but(electrons=TIGHT, nbnd=10)
@@ -30,3 +32,58 @@ MAGNETS = {
         atoms=tuple((f"H{i + 1}", *atom[1:]) for i, atom in enumerate(TRIMER.atoms)),
     ),
 }
+
+
+def _of(crystal, *files):
+    return replace(crystal, atoms=tuple((a[0], file, a[2]) for a, file in zip(crystal.atoms, files, strict=True)))
+
+
+def _with_u(crystal, projectors):
+    strengths = {f"Hubbard_U_{i + 1}": 2.0 for i in range(len({atom[0] for atom in crystal.atoms}))}
+    kind = int(bool(crystal.system.get("noncolin")))
+    return crystal.but(lda_plus_u=True, lda_plus_u_kind=kind, U_projection_type=projectors, **strengths)
+
+
+_TWO_POINTS = "crystal\n2\n0.3 0.35 0.2 1\n-0.3 -0.35 -0.2 1"
+# An antiferromagnet whose atoms lie at general places, so that every Bloch phase counts.
+PAIR = replace(
+    _HYDROGEN.but(_TWO_POINTS, **NO_SYMMETRY, ibrav=1, celldm_1=6.2, ecutwfc=7, starting_magnetization_2=-0.8, nbnd=4),
+    atoms=(("H1", "H.pz-tm.UPF", "0.1 0.2 0.05"), ("H2", "H.pz-tm.UPF", "0.55 0.7 0.57")),
+)
+_DOUBLE_GRID = {"ecutrho": 45}
+_LOOSE = {"conv_thr": 1e-8, "electron_maxstep": 40}  # the thresholds of pw.x's GGA keep it from going much further
+_CUBIC = replace(
+    PAIR,
+    atoms=(("H1", "", "0 0 0"), ("H2", "", "0.5 0.5 0.5")),
+).but("automatic\n2 2 2 1 1 1", nosym=None, noinv=None)
+_SPIN_ORBIT = {**NONCOLLINEAR, "lspinorb": True, "nbnd": 6}
+MAGNETS |= {
+    "u": _with_u(PAIR, "ortho-atomic"),
+    "gga": PAIR.but(input_dft="pbe", electrons=_LOOSE),
+    "ultrasoft": PAIR.but(pseudo="H.pz-us.UPF", **_DOUBLE_GRID),
+    "paw": PAIR.but(pseudo="H.pz-paw.UPF"),
+    "mixed": _with_u(
+        _of(PAIR.but(input_dft="pbesol", electrons=_LOOSE, **_DOUBLE_GRID), "H.pz-paw.UPF", "H.pz-us.UPF"),
+        "ortho-atomic",
+    ),
+    "f-shell": _with_u(_of(_CUBIC.but(ecutwfc=5, ecutrho=30), "H.pz-f-paw.UPF", "H.pz-tm.UPF"), "ortho-atomic"),
+    "hcp-paw": MAGNETS["hcp"].but(pseudo="H.pz-paw.UPF", ecutrho=40, electrons=_LOOSE),
+    "paw-spin-orbit": _CUBIC.but(
+        pseudo="H.rel-pz-paw.UPF", input_dft="pbe", electrons=_LOOSE, ecutwfc=5, **_SPIN_ORBIT
+    ),
+    "triangle-gga-u": _with_u(MAGNETS["triangle"].but(input_dft="pbe", electrons={"conv_thr": 1e-5}), "atomic"),
+    "spin-orbit-loose": _CUBIC.but(pseudo="H.rel-pz-us.UPF", electrons={"conv_thr": 1e-5}, ecutwfc=5, **_SPIN_ORBIT),
+    "layer": HYDROGEN_LAYER.but(electrons=TIGHT),
+    "hydrogen-mp": MAGNETS["hydrogen-cold"].but(smearing="mp"),
+}
+
+
+def run_magnet(crystal, folder):
+    """The save folder, with the pseudopotentials that are not shipped made first."""
+    (folder / "pseudo").mkdir(parents=True)
+    for name in {atom[1] for atom in crystal.atoms}:
+        if (PSEUDOS / name).exists():
+            (folder / "pseudo" / name).symlink_to(PSEUDOS / name)
+        else:
+            make_hydrogen(name, folder)
+    return crystal.run(folder)

@@ -21,7 +21,7 @@ from aiida_magnon.spectra import load
 from tests.engine.running import BROAD, Q, chi, difference
 
 
-@pytest.mark.parametrize("magnet", ["iron-spin-orbit", "hydrogen-cold"])
+@pytest.mark.parametrize("magnet", ["iron-spin-orbit", "hydrogen-cold", "h-v", "mixed", "paw-spin-orbit"])
 def test_metric_is_hermitian_with_orbitals_kept_or_not(save, magnet):
     system, channel = analyse(read_ground_state(save(magnet)), use_collinear=False), spinor_channel()
     equilibrium = Equilibrium(system, system.wanted(), Control(World()))
