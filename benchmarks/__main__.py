@@ -5,10 +5,10 @@ from benchmarks import __doc__ as description
 from benchmarks.bench import REDUCED, Bench
 from benchmarks.figures import goldstone, large, mesh, parallel, production, spectrum, step
 from benchmarks.kernels import limit, profile
+from benchmarks.terms import functionals, kinds, libraries
 
-TABLES = {
-    table.__name__: table for table in (spectrum, step, parallel, mesh, production, large, goldstone, profile, limit)
-}
+_ALL = spectrum, step, parallel, mesh, production, large, goldstone, profile, limit, functionals, libraries, kinds
+TABLES = {table.__name__: table for table in _ALL}
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=description)
 parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(TABLES)}; default: all")

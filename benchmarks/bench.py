@@ -18,7 +18,7 @@ from aiida_magnon.formats.report import Report, parse_report, report_path
 from aiida_magnon.formats.settings import EngineSettings, write_settings
 
 _INPUTS = Path(__file__).parent / "inputs"
-_ENGINE = Path(sysconfig.get_path("scripts")) / "magnon-engine"
+ENGINE = Path(sysconfig.get_path("scripts")) / "magnon-engine"
 _ENVIRONMENT = {
     **os.environ,
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"),
@@ -47,7 +47,7 @@ class Measurement:
         return f"{self.report.memory_peak:.0f} MB per rank (estimated {self.report.memory_estimate:.0f})"
 
 
-def _timed(command: Sequence[str | Path], ranks: int, folder: Path) -> tuple[str, float]:
+def timed(command: Sequence[str | Path], ranks: int, folder: Path) -> tuple[str, float]:
     launcher = ["mpirun", "--bind-to", "none", "-n", str(ranks)] if ranks > 1 else []
     start = time.perf_counter()
     done = subprocess.run([*launcher, *command], cwd=folder, env=_ENVIRONMENT, capture_output=True, text=True)
@@ -65,7 +65,7 @@ class Bench:
     def _pw(self, case: str, name: str, ranks: int) -> float:
         folder = self.folder / name
         shutil.copytree(Path(aiida_magnon.__file__).parent / "pseudos", folder / "pseudo", dirs_exist_ok=True)
-        return _timed(["pw.x", "-in", _INPUTS / f"{case}.in"], ranks, folder)[1]
+        return timed(["pw.x", "-in", _INPUTS / f"{case}.in"], ranks, folder)[1]
 
     @cached_property
     def yardstick(self) -> float:
@@ -86,6 +86,6 @@ class Bench:
         outdir.mkdir(parents=True)
         values = {"outdir": outdir, "save_dir": self.save(case), "itermax": 100, **_FIELDS[case], **changes}
         (outdir / "magnon.in").write_text(write_settings(EngineSettings(**values)))
-        printed, wall = _timed([*wrapper, _ENGINE, "-in", "magnon.in"], ranks, outdir)
+        printed, wall = timed([*wrapper, ENGINE, "-in", "magnon.in"], ranks, outdir)
         step = re.findall(r"seconds per step: (\S+)", printed) or ["nan"]
         return Measurement(wall, float(step[-1]), parse_report(report_path(outdir, "pwscf").read_text()), outdir)

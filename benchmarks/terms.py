@@ -1,0 +1,119 @@
+"""What U, GGA, ultrasoft and PAW cost in bcc iron, and how far kinds of pseudopotential agree. Times are CPU times.
+
+The tables on pseudopotentials need files that are not shipped, in the folders that MAGNON_PSEUDOS lists as PATH does.
+"""
+
+import os
+import re
+import resource
+import shutil
+from pathlib import Path
+from typing import Any
+
+import aiida_magnon
+from aiida_magnon.formats.report import Report, parse_report, report_path
+from aiida_magnon.formats.settings import EngineSettings, write_settings
+from aiida_magnon.spectra import load
+from benchmarks.bench import ENGINE, REDUCED, Bench, timed
+
+_INPUT = """&control
+  outdir = './out', pseudo_dir = '.'
+/
+&system
+  ibrav = 3, celldm(1) = 5.406, nat = 1, ntyp = 1, nspin = 2, starting_magnetization(1) = 0.4
+  occupations = 'smearing', degauss = 0.02, {system}
+/
+&electrons
+  mixing_beta = 0.5, conv_thr = 1e-9
+/
+ATOMIC_SPECIES
+Fe 55.845 {file}
+ATOMIC_POSITIONS crystal
+Fe 0 0 0
+K_POINTS automatic
+{mesh} {mesh} {mesh} 1 1 1
+"""
+_U = "lda_plus_u = .true., Hubbard_U(1) = 1.5, U_projection_type = 'ortho-atomic'"
+_CASES = {
+    "lda": ("Fe.pz-tm.UPF", "ecutwfc = 40"),
+    "u": ("Fe.pz-tm.UPF", f"ecutwfc = 40, {_U}"),
+    "pbe": ("Fe.pz-tm.UPF", "ecutwfc = 40, input_dft = 'pbe'"),
+    # PseudoDojo 0.4 (LDA) and SSSP 1.1.2 at the cutoffs that they recommend.
+    "dojo": ("Fe-sp_r.upf", "ecutwfc = 90"),
+    "sssp": ("Fe.pbe-spn-kjpaw_psl.0.2.1.UPF", "ecutwfc = 90, ecutrho = 1080"),
+    # The same functional as "dojo"; the first file is in Debian's quantum-espresso-data.
+    "ultrasoft": ("Fe.pz-nd-rrkjus.UPF", "ecutwfc = 45, ecutrho = 360, input_dft = 'pw'"),
+    "paw": ("Fe.pbe-spn-kjpaw_psl.0.2.1.UPF", "ecutwfc = 90, ecutrho = 1080, input_dft = 'pw'"),
+}
+_GENERAL = 0.25, 0.5, -0.25  # on the mesh, and of low symmetry
+
+
+def _save(bench: Bench, case: str, mesh: int) -> Path:
+    (file, system), folder = _CASES[case], bench.folder / f"fe-{case}-{mesh}"
+    save = folder / "out" / "pwscf.save"
+    if not (save / "data-file-schema.xml").exists():
+        places = [
+            Path(aiida_magnon.__file__).parent / "pseudos",
+            *os.environ.get("MAGNON_PSEUDOS", "").split(os.pathsep),
+        ]
+        source = next((path for place in places if (path := Path(place) / file).exists()), None)
+        if source is None:
+            raise FileNotFoundError(f"skipped: no folder of MAGNON_PSEUDOS holds {file}")
+        folder.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(source, folder / file)
+        (folder / "pw.in").write_text(_INPUT.format(file=file, system=system, mesh=mesh))
+        timed(["pw.x", "-in", "pw.in"], 1, folder)
+    return save
+
+
+def _run(save: Path, q: tuple[float, ...], **changes: Any) -> tuple[float, int, Report]:
+    """The CPU seconds, the k-points of the response, and the report. The result stays beside the save folder."""
+    outdir = save.parent
+    values = {"outdir": outdir, "q_units": "crystal", "q1": q[0], "q2": q[1], "q3": q[2], "ipol": 1, "itermax": 100}
+    (outdir / "magnon.in").write_text(write_settings(EngineSettings(**values | REDUCED | changes)))
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    printed = timed([ENGINE, "-in", "magnon.in"], 1, outdir)[0]
+    seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    points = int(re.findall(r"(\d+) of \d+ k-points", printed)[0])
+    return seconds, points, parse_report(report_path(outdir, "pwscf").read_text())
+
+
+def _compare(bench: Bench, cases: tuple[str, ...], mesh: int, q: tuple[float, ...]) -> None:
+    first = None
+    for case in cases:
+        seconds, points, report = _run(_save(bench, case, mesh), q)
+        peak = report.memory_peak or 0.0
+        first = first or (seconds, peak)
+        print(
+            f"{case}: {seconds:.1f} s for {points} k-points ({seconds / first[0]:.2f}x), "
+            f"{peak:.0f} MB ({peak / first[1]:.2f}x; estimated {report.memory_estimate:.0f})",
+            flush=True,
+        )
+
+
+def functionals(bench: Bench) -> None:
+    for case in ("u", "pbe"):  # fill numba's cache
+        _run(_save(bench, case, 2), _GENERAL)
+    _compare(bench, ("lda", "u", "pbe"), 4, _GENERAL)
+
+
+def libraries(bench: Bench) -> None:
+    try:
+        _compare(bench, ("dojo", "sssp"), 4, _GENERAL)
+    except FileNotFoundError as error:
+        print(error)
+
+
+def kinds(bench: Bench) -> None:
+    """The magnon a quarter of the way from Γ to H."""
+    for case in ("dojo", "ultrasoft", "paw"):
+        try:
+            save = _save(bench, case, 8)
+        except FileNotFoundError as error:
+            print(error)
+            continue
+        _run(save, (0.125, 0.125, -0.125), eta=10.0, omega_max=300.0)
+        result = load(save.parent)
+        assert result.response.crystal
+        moment = result.response.crystal.moments[0, 2]
+        print(f"{case}: magnon {result.magnons()[0].energy:.1f} meV, moment {moment:.3f} μB", flush=True)
