@@ -21,7 +21,8 @@ from aiida_magnon.engine.groundstate.occupations import Occupations
 from aiida_magnon.engine.groundstate.system import System
 from aiida_magnon.errors import UnsupportedError
 
-_FIT = 0.03  # the relative error of the projections, in units of the tolerance
+LOOSEST = 4e-3  # with a rougher basis the Stoner pairs move by more than a usual η
+_FIT = 0.01  # the relative error of the projections, in units of the tolerance
 _COLLAPSED = 0.2  # of pw.x's magnetisation
 
 
@@ -38,7 +39,7 @@ class DenseGround:
 
     def __init__(self, system: System, divisions: Divisions | None, tolerance: float, control: Control) -> None:
         """divisions: None for the system's own mesh. tolerance: on the relative error of a magnon's energy."""
-        self.system, self._tolerance, self._control = system, tolerance, control
+        self.system, self._tolerance, self._control = system, min(tolerance, LOOSEST), control
         self._zone = zone = control.world.on_first(lambda: Zone(system.cell))
         self._divisions = [*ladder(divisions)] if divisions else [None]
         self.ions, self._trainer = Ions(system, 2 * zone.radius), Trainer(system, zone, control)

@@ -1,5 +1,6 @@
 """A mesh of k-points with its wedge, and the states at any wave vector. Those of the mesh serve every q."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,11 +55,11 @@ class Mesh:
 class MeshStates:
     """All states of the small basis. Each rank keeps those of the wedge that it has solved, while there is room."""
 
-    def __init__(self, hamiltonian: SmallHamiltonian, mesh: Mesh, room: float) -> None:
-        """room: bytes."""
+    def __init__(self, hamiltonian: SmallHamiltonian, mesh: Mesh, turns: Sequence[np.ndarray], room: float) -> None:
+        """turns: `SmallBasis.turn` of each operation of the mesh's group. room: bytes."""
         self.hamiltonian, self.mesh = hamiltonian, mesh
-        self._turns = [hamiltonian.basis.turn(op, hamiltonian.ions.spinor_size).T for op in mesh.group]
-        self._room = room / (self._turns[0].nbytes * 1.05)
+        self._turns = turns
+        self._room = room / (turns[0].nbytes * 1.05)
         self._kept: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
 
     def at(self, places: Places, spin: int, ceiling: float = np.inf, least: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -82,5 +83,5 @@ class MeshStates:
                 out[:] = states[1][:bands]
             else:
                 own = states[1][:bands]
-                np.matmul(own.conj() if mesh.group[operation].antiunitary else own, self._turns[operation], out=out)
+                np.matmul(own.conj() if mesh.group[operation].antiunitary else own, self._turns[operation].T, out=out)
         return energies[:, :bands], vectors

@@ -1,6 +1,6 @@
 """Finding the small basis: the leading singular vectors of the low states at scattered k-points, of both spins.
 
-A magnon's relative error is about that of the levels divided by the exchange splitting. So the basis grows until the
+A magnon's relative error is about the levels' error divided by `SCALE`. So the basis grows until the
 levels are that good at k-points that it was not made from.
 """
 
@@ -23,7 +23,7 @@ from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
 from aiida_magnon.engine.groundstate.model import Model
 from aiida_magnon.engine.groundstate.system import System
 
-SPLITTING = 0.15  # Ry, as in iron
+SCALE = 0.04  # Ry, measured on iron against plane waves
 HEADROOM = 0.4  # Ry above the occupied states, up to which states shape the basis
 _NEAR = 0.1  # Ry above them, up to which they count in full
 POINTS = 60  # with their images, at first
@@ -123,7 +123,7 @@ class Trainer:
                 lowest(*(m if m is None else m[:, kept[:, None], kept] for m in pair), len(s.levels))[0][0] - s.levels  # type: ignore[call-arg]
                 for s, pair in zip(solved, matrices, strict=True)
             ]
-            return float(np.sqrt(np.mean(np.concatenate(misses) ** 2))) / SPLITTING
+            return float(np.sqrt(np.mean(np.concatenate(misses) ** 2))) / SCALE
 
         return error
 
@@ -140,7 +140,7 @@ class Trainer:
         known = self._solve(model, top, max(5, POINTS // self._images))
 
         def choose() -> tuple[SmallBasis, float]:
-            vectors, ends = self._principal(known, tolerance * SPLITTING / 300 / 4**round_)
+            vectors, ends = self._principal(known, tolerance * SCALE / 300 / 4**round_)
             error = cache(self._errors(model, SmallBasis(cell, self.miller, vectors), tests))
             count = ends[min(bisect_left(ends, True, key=lambda n: error(n) <= tolerance), len(ends) - 1)]
             basis = SmallBasis(cell, self.miller, vectors[:count])

@@ -72,7 +72,8 @@ def prepare(system: System, settings: EngineSettings, control: Control, spare_by
             restart.write(0, *ground.export(), False)
     assert ground.basis
     solutions, total = ground.solutions, sum(len(solution.mesh.points) for solution in ground.solutions)
-    states = [MeshStates(s.hamiltonian, s.mesh, spare_bytes * len(s.mesh.points) / total) for s in solutions]
+    turns = [ground.basis.turn(operation, ground.ions.spinor_size) for operation in system.group]
+    states = [MeshStates(s.hamiltonian, s.mesh, turns, spare_bytes * len(s.mesh.points) / total) for s in solutions]
     return Dense(
         solutions,
         states,

@@ -3,6 +3,7 @@
 import math
 
 from aiida_magnon.engine.compressed.basis import inversion_of
+from aiida_magnon.engine.compressed.ground import LOOSEST
 from aiida_magnon.engine.compressed.search import sample_size
 from aiida_magnon.engine.compressed.training import HEADROOM, POINTS, fixed_sphere
 from aiida_magnon.engine.compressed.zone import Zone, ladder
@@ -26,7 +27,7 @@ def estimate(system: System, settings: EngineSettings, channel: Channel, ranks: 
         sum(wanted.expected for wanted in system.wanted(HEADROOM)),
         len(fixed_sphere(system, Zone(system.cell))),
     )
-    basis = min((40 + 4 * states) * (1e-3 / window.tolerance) ** 0.2, waves)
+    basis = min((40 + 4 * states) * (LOOSEST / min(window.tolerance, LOOSEST)) ** 0.2, waves)
     size, on_grid = spinor_size * basis, 16 * basis * system.orbital_cell.points
 
     images = len({(sign * op.reciprocal).tobytes() for op in system.group for sign in (1, -1)})

@@ -1,0 +1,138 @@
+"""Whole runs in the compressed basis: against plane waves, and against themselves by other paths."""
+
+
+import numpy as np
+import pytest
+
+from aiida_magnon.engine.driver import passes
+from aiida_magnon.errors import CheckpointError, FileError, InputError, OutOfMemoryError
+from aiida_magnon.formats.settings import read_settings
+from aiida_magnon.spectra.models.reduced import model_susceptibility
+from tests.engine.magnets import MAGNETS
+from tests.engine.running import (
+    Q,
+    chi,
+    difference,
+    finish,
+    launch,
+    report_in,
+    response_in,
+    solve_here,
+    window,
+)
+
+REDUCED = {"solver": "reduced", "omega_max": 600, "eta": 40}
+COMPRESSED = REDUCED | {"basis": "compressed"}
+Z = window(600, 40, 31)
+BEYOND = (1.13, -0.6, 0.21)  # in another zone
+
+
+def test_it_agrees_with_plane_waves_at_a_high_cutoff(tmp_path):
+    save = MAGNETS["hydrogen-cold"].but(ecutwfc=40).run(tmp_path)
+    for name, settings in ("plain", REDUCED), ("small", COMPRESSED):
+        solve_here(save, None, q_list=((0.5, 0, 0), BEYOND), ipol=4, outdir=tmp_path / name, **settings)
+    for index in (0, 1):
+        plain, small = (chi(response_in(tmp_path / name, index), Z) for name in ("plain", "small"))
+        assert difference(small[:, :2, :2], plain[:, :2, :2]) < 0.02
+        assert difference(small[:, 2, 2], plain[:, 2, 2]) < 0.02
+
+
+@pytest.mark.parametrize("magnet", ["hcp", "antiferromagnet"])
+def test_free_precession_on_every_mesh(solve, magnet):
+    """Larmor's theorem: at q = 0, χ_xx = 0 and χ_xy = 2i m_z / z. It needs the density of that very mesh."""
+    response = solve(magnet, (0, 0, 0), **COMPRESSED | {"omega_max": 20, "eta": 1}, k_mesh=(6, 6, 4))
+    z = window(20, 1, 11)
+    assert [item.k_mesh for item in response.coarser] == [(3, 3, 2), (4, 4, 3)]
+    assert not response.warnings
+    for model, moments in [
+        (response.model, response.crystal.moments),
+        *((c.model, c.moments) for c in response.coarser),
+    ]:
+        found = z[:, None] * model_susceptibility(model, z)[:, 0, :2]
+        assert np.abs(found - [0, 2j * moments[:, 2].sum()]).max() < 1e-3
+
+
+@pytest.mark.parametrize(("q", "switch"), [((1 / 3, 0, 0), "use_symmetry"), ((0, 0, 0.7), "use_collinear")])
+def test_short_cuts_change_nothing(solve, capsys, q, switch):
+    """Real matrices, the wedge and the turned states of the mesh; and scalar orbitals."""
+    fast = solve("hcp", q, **COMPRESSED, tolerance=1e-3)
+    assert "real functions" in capsys.readouterr().out
+    slow = solve("hcp", q, **COMPRESSED, tolerance=1e-3, **{switch: False})
+    assert "complex functions" in capsys.readouterr().out
+    assert difference(chi(fast, Z)[:, :2, :2], chi(slow, Z)[:, :2, :2]) < 0.01
+
+
+def test_chi_has_no_jump_where_q_leaves_the_mesh(solve, tmp_path):
+    points = tuple((0.25 + shift, 0, 0) for shift in (0, 2e-6, -2e-6))
+    solve("hydrogen-cold", None, q_list=points, k_mesh=(4, 4, 4), outdir=tmp_path, **COMPRESSED)
+    on, *off = (chi(response_in(tmp_path, index), Z) for index in range(3))
+    assert max(difference(near, on) for near in off) < 5e-3
+
+
+def test_the_basis_grows_to_meet_the_tolerance(solve):
+    loose, tight = (solve("hydrogen-cold", Q, **COMPRESSED, tolerance=tolerance) for tolerance in (4e-3, 2e-4))
+    assert loose.compression.functions < tight.compression.functions
+    assert tight.compression.error < 4e-4 < loose.compression.error < 8e-3
+    assert "off the k-mesh" in loose.warnings[0]
+
+
+DENSE = COMPRESSED | {"k_mesh": (6, 6, 6), "tolerance": 1e-2}
+
+
+@pytest.fixture(scope="module")
+def straight(save, tmp_path_factory):
+    return solve_here(save("hydrogen-cold"), Q, outdir=tmp_path_factory.mktemp("straight"), **DENSE)
+
+
+def test_ranks_and_threads(save, straight, tmp_path):
+    finish(launch(save("hydrogen-cold"), Q, tmp_path, ranks=2, threads=2, **DENSE))
+    assert difference(chi(response_in(tmp_path), Z), chi(straight, Z)) < 1e-5
+
+
+def test_a_run_that_is_stopped_again_and_again_comes_to_the_same_end(solve, straight, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("aiida_magnon.engine.compressed.hamiltonian._CHUNK_BYTES", 1)
+    monkeypatch.setattr(passes, "_CHUNKS", 50)
+    calls = []
+
+    def must_stop(self, next_seconds=0.0):
+        calls.append(next_seconds)
+        return len(calls) in (4, 15) or passing()
+
+    def passing():
+        return report_in(tmp_path).points[0].state == "running"
+
+    monkeypatch.setattr("aiida_magnon.engine.control.Control.must_stop", must_stop)
+    for runs in range(1, 12):  # noqa: B007
+        try:
+            response = solve("hydrogen-cold", Q, outdir=tmp_path, restart=True, **DENSE)
+            break
+        except FileError:
+            assert report_in(tmp_path).state == "stopped"
+    assert runs > 3
+    assert difference(chi(response, Z), chi(straight, Z)) < 1e-4
+    assert not list((tmp_path / "tmp_magnons").glob("*checkpoint*"))
+    solve("hydrogen-cold", Q, outdir=tmp_path, restart=True, **DENSE)
+    assert "already converged" in capsys.readouterr().out
+    with pytest.raises(CheckpointError, match="another k_mesh"):
+        solve("hydrogen-cold", Q, outdir=tmp_path, restart=True, **DENSE | {"k_mesh": (8, 8, 8)})
+
+
+def test_a_mesh_beyond_the_memory_is_refused(solve):
+    with pytest.raises(OutOfMemoryError, match="smaller mesh"):
+        solve("hydrogen", Q, **COMPRESSED, k_mesh=(200, 200, 200), max_memory=1000)
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        ("k_mesh = 8, 8, 8", "needs basis = 'compressed'"),
+        ("basis = 'compressed'", "needs the reduced solver"),
+        ("basis = 'compressed', k_mesh = 8", "give three"),
+        ("basis = 'compressed', k_mesh = 8, 0, 8", "at least 1"),
+        ("basis = 'compressed', k_mesh = 3*300", "above the limit"),
+        ("basis = 'compressed', solver = 'reduced', omega_max = 1, refine_density = .false.", "its own density"),
+    ],
+)
+def test_bad_settings(lines, message):
+    with pytest.raises(InputError, match=message):
+        read_settings(f"&lr_control\n{lines}\n/\n".encode())
