@@ -1,6 +1,5 @@
 """Whole runs in the compressed basis: against plane waves, and against themselves by other paths."""
 
-
 import numpy as np
 import pytest
 

@@ -56,6 +56,7 @@ class Wedge:
     ) -> None:
         """points: with their weights."""
         self._states, self._occupations, self.channel = states, occupations, channel
+        self.dtype = states.dtype
         self.hamiltonian, (self._sources, self.weights) = states.hamiltonian, points
         self._targets = world.on_first(lambda: {d: states.mesh.locate(self._sources.k + d * q) for d in (1, -1)})
         self.on_mesh = bool((self._targets[1].stars >= 0).all())
@@ -91,7 +92,7 @@ class Wedge:
         poles = leg.direction * differences.ravel(), leg.direction * np.sign(weights).ravel()
         if not hamiltonian.basis.is_real:
             sources, targets = stored(sources), stored(targets)
-        return Jumps(index, which, sources, targets, atoms, *poles, np.sqrt(np.abs(weights)))
+        return Jumps(index, which, sources, targets, atoms, *poles, np.sqrt(np.abs(weights)).astype(sources.real.dtype))
 
     def density(self, jumps: Sequence[Jumps], amplitudes: Sequence[np.ndarray]) -> Density:
         """g† x / Ω, on the grid of the orbitals. amplitudes: for each of the `jumps`; real in a real basis."""
@@ -128,7 +129,7 @@ class Coupler:
         local = np.zeros(shape, basis.dtype)
         for index, component in list(np.ndindex(shape[:2]))[world.rank :: world.size]:
             local[index, component] = wedge.umklapps.matrices(potentials[index].field[component])
-        world.sum(local)
+        local = world.sum(local).astype(wedge.dtype)
 
         def arranged(leg: Leg, shift: int) -> np.ndarray:
             """(source, potentials × target)."""

@@ -18,7 +18,7 @@ from aiida_magnon.engine.solvers.reduced import Window
 from aiida_magnon.formats.response import Sector
 from aiida_magnon.spectra.models.reduced import bare_response
 
-_FASTEST = 0.25  # the least factor by which a further shell is trusted to lower the change
+_FASTEST = 0.1  # the least factor by which a further shell is trusted to lower the change
 Readouts = Sequence[tuple[np.ndarray, np.ndarray]]  # as `ReducedSolver.result` takes them
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import DTypeLike
 
 from aiida_magnon.engine.compressed.atoms import Projector
 from aiida_magnon.engine.compressed.basis import SmallBasis, inner
@@ -65,9 +66,13 @@ class SmallHamiltonian:
         return hamiltonian, np.eye(self.size) + inner(own, weighted(ions.projectors.overlap), real)
 
     def solve(
-        self, k: np.ndarray, spin: int, projections: np.ndarray, bands: int | None = None
+        self, k: np.ndarray, spin: int, projections: np.ndarray, bands: int, dtype: DTypeLike = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        return lowest(*self.matrices(k, spin, projections), bands or self.size)
+        """dtype: of the arithmetic, if not the basis's."""
+        matrices = self.matrices(k, spin, projections)
+        hamiltonian, overlap = (part if part is None or dtype is None else part.astype(dtype) for part in matrices)
+        assert hamiltonian is not None
+        return lowest(hamiltonian, overlap, bands)
 
 
 def lowest(hamiltonian: np.ndarray, overlap: np.ndarray | None, bands: int) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,8 @@ from aiida_magnon.engine.compressed.hamiltonian import SmallHamiltonian
 from aiida_magnon.engine.compressed.zone import Divisions, Zone
 from aiida_magnon.engine.crystal.symmetry import Group, point_keys, wedge
 
+_MANY = 1000
+
 
 @dataclass(frozen=True, eq=False)
 class Places:
@@ -52,14 +54,20 @@ class Mesh:
         return Places(places, stars, operations)
 
 
+def states_dtype(is_real: bool, points: int) -> np.dtype:
+    """Single precision, where so many k-points average its rounding to less than the density's error."""
+    return np.dtype(("f4" if is_real else "c8") if points >= _MANY else (float if is_real else complex))
+
+
 class MeshStates:
     """All states of the small basis. Each rank keeps those of the wedge that it has solved, while there is room."""
 
     def __init__(self, hamiltonian: SmallHamiltonian, mesh: Mesh, turns: Sequence[np.ndarray], room: float) -> None:
         """turns: `SmallBasis.turn` of each operation of the mesh's group. room: bytes."""
         self.hamiltonian, self.mesh = hamiltonian, mesh
-        self._turns = turns
-        self._room = room / (turns[0].nbytes * 1.05)
+        self.dtype = states_dtype(hamiltonian.basis.is_real, len(mesh))
+        self._turns = [turn.astype(self.dtype) for turn in turns]
+        self._room = room / (self._turns[0].nbytes * 1.05)
         self._kept: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
 
     def at(self, places: Places, spin: int, ceiling: float = np.inf, least: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -69,19 +77,21 @@ class MeshStates:
         found = [self._kept.get((star, spin)) for star in stars]
         if new := [index for index, states in enumerate(found) if states is None]:
             k = np.where(places.stars[new, None] < 0, places.k[new], mesh.points[places.stars[new]])
-            solved = hamiltonian.solve(k, spin, hamiltonian.projections(k))
+            # Those of the mesh must be the ones that made the density.
+            dtype = self.dtype if places.stars.max() < 0 else None
+            solved = hamiltonian.solve(k, spin, hamiltonian.projections(k), hamiltonian.size, dtype)
             for index, energies, vectors in zip(new, *solved, strict=True):
                 found[index] = energies, vectors
                 if stars[index] >= 0 and len(self._kept) < self._room:
-                    self._kept[stars[index], spin] = energies.copy(), vectors.copy()
+                    self._kept[stars[index], spin] = energies.copy(), vectors.astype(self.dtype)
         energies = np.array([states[0] for states in found if states])
         bands = max(least, int((energies < ceiling).sum(1).max()))
-        vectors = np.empty((len(stars), bands, hamiltonian.size), hamiltonian.basis.dtype)
+        vectors = np.empty((len(stars), bands, hamiltonian.size), self.dtype)
         for out, states, star, operation in zip(vectors, found, stars, places.operations, strict=True):
             assert states
             if star < 0 or operation == 0:
                 out[:] = states[1][:bands]
             else:
-                own = states[1][:bands]
+                own = states[1][:bands].astype(self.dtype, copy=False)
                 np.matmul(own.conj() if mesh.group[operation].antiunitary else own, self._turns[operation].T, out=out)
         return energies[:, :bands], vectors

@@ -45,7 +45,7 @@ class Search:
         self._window, self._readouts = replace(window, eta=max(window.eta, _WIDTH * window.omega_max)), drives[1]
         chunk = wedge.hamiltonian.chunk
         self._jumps = [leg for at in range(0, len(wedge.weights), chunk) for leg in wedge.jumps(slice(at, at + chunk))]
-        self._couplings = [np.zeros((len(item.energies), 0)) for item in self._jumps]
+        self._couplings = [np.zeros((len(item.energies), 0), wedge.dtype) for item in self._jumps]
         self.shells = world.on_first(lambda: functions.shells(drives[0], [drives[1][0][1]]))
         self._potentials = drives[0][:0]
         self._take(functions.potentials(self.shells))
@@ -56,7 +56,9 @@ class Search:
         self._couplings = [np.hstack(pair) for pair in zip(self._couplings, map(coupler, self._jumps), strict=True)]
 
         def sector() -> Sector:
-            tally = Tally(len(self._potentials), self._window.omega_max, self._window.eta, self._couplings[0].dtype)
+            tally = Tally(
+                len(self._potentials), self._window.omega_max, self._window.eta, self._wedge.hamiltonian.basis.dtype
+            )
             for item, couplings in zip(self._jumps, self._couplings, strict=True):
                 tally.add(item.energies, item.signs, couplings)
             return self._functions.sector(self.shells, self._potentials, tally, self._readouts)

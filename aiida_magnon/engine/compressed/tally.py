@@ -63,13 +63,16 @@ class Tally:
         """energies, signs: (t,), the second zero for a transition without weight. couplings: (t, functions)."""
         near = np.abs(energies) < self._edges[-1]
         chosen = np.flatnonzero(near & (signs != 0))
-        _add_moments(self.moments, self._edges, energies[chosen], signs[chosen], couplings[chosen])
+        _add_moments(
+            self.moments, self._edges, energies[chosen], signs[chosen], couplings[chosen].astype(self.series.dtype)
+        )
         inverse = np.where(near, 0, 1 / np.where(near, 1, energies))
-        weighted = couplings.conj() * (signs * inverse)[:, None]
+        factors, inverse = (part.astype(couplings.real.dtype) for part in (signs * inverse, inverse))
+        weighted = np.multiply(couplings.conj().T, factors, order="C")
         for order, total in enumerate(self.series):
             if order:
-                weighted *= inverse[:, None]
-            total += weighted.T @ couplings
+                weighted *= inverse
+            total += weighted @ couplings
 
     def poles(self) -> Poles:
         size = self.series.shape[1]

@@ -4,6 +4,7 @@ import math
 
 from aiida_magnon.engine.compressed.basis import inversion_of
 from aiida_magnon.engine.compressed.ground import LOOSEST
+from aiida_magnon.engine.compressed.mesh import states_dtype
 from aiida_magnon.engine.compressed.search import sample_size
 from aiida_magnon.engine.compressed.training import HEADROOM, POINTS, fixed_sphere
 from aiida_magnon.engine.compressed.zone import Zone, ladder
@@ -48,5 +49,6 @@ def estimate(system: System, settings: EngineSettings, channel: Channel, ranks: 
     fields = (4 * functions + 60) * len(channel.pauli) * 16 * system.cell.points
     passing = potentials + sums + jumps + fields
     held = on_grid + 150 * sum(meshes) + len(meshes) * len(system.group) * size**2 * number
+    kept = sum(wedge * states_dtype(number == 8, count).itemsize for wedge, count in zip(wedges, meshes, strict=True))
     needed = memory.INTERPRETER + held + max(passing, training, iterating)
-    return memory.Estimate(needed, 1.05 * sum(wedges) * spins * size**2 * number)
+    return memory.Estimate(needed, 1.05 * kept * spins * size**2)

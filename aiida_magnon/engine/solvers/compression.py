@@ -29,12 +29,11 @@ def gauss_poles(moments: np.ndarray, centre: float, half: float) -> tuple[np.nda
     scale = np.sqrt(np.maximum(moments[0].diagonal().real, 1e-290))
     moments = moments / scale / scale[:, None]
 
-    def product(i: int, j: int) -> np.ndarray:  # T_i T_j = (T_(i+j) + T_|i−j|) / 2
-        return (moments[i + j] + moments[abs(i - j)]) / 2
+    def product(i: np.ndarray, j: np.ndarray) -> np.ndarray:  # T_i T_j = (T_(i+j) + T_|i−j|) / 2
+        return (moments[i + j] + moments[abs(i - j)]).swapaxes(1, 2).reshape(ORDER * len(scale), -1) / 2
 
-    orders = range(ORDER)
-    overlap = np.block([[product(i, j) for j in orders] for i in orders])
-    position = np.block([[(product(i, j + 1) + product(i, abs(j - 1))) / 2 for j in orders] for i in orders])
+    i, j = np.ogrid[:ORDER, :ORDER]
+    overlap, position = product(i, j), (product(i, j + 1) + product(i, abs(j - 1))) / 2
     norms, vectors = np.linalg.eigh(overlap)
     kept = norms > 1e-12 * norms[-1]
     basis = vectors[:, kept] / np.sqrt(norms[kept])
