@@ -1,6 +1,6 @@
 """A run in the compressed basis: what all q share, which is the ground state on each mesh and its states."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,7 +26,6 @@ class Dense:
     sites: list[Sites]  # for each
     compression: Compression
     checked: Equilibrium  # pw.x's, in plane waves
-    rounds: dict[str, int] = field(default_factory=dict)  # of the search that each channel has needed at the latest q
 
 
 def with_mesh_symmetry(system: System, settings: EngineSettings) -> System:

@@ -31,7 +31,8 @@ from aiida_magnon.engine.solvers.compression import Poles
 from aiida_magnon.engine.solvers.reduced import Window
 from aiida_magnon.formats.response import Ending, Sector
 
-_ROUNDS = 3  # of the search, at least: a sample has too few low Stoner pairs to show that it needs them
+_ROUNDS = 4  # of the search, at least: a sample has too few low Stoner pairs to show that it needs them
+_ROUGH = 0.02  # a tolerance for which one round less will do
 _CHUNKS = 32  # for each thread, between two looks at the clock
 
 Part = tuple[Sector, float, Ending, float]  # as `reduce_channel` gives it
@@ -97,7 +98,7 @@ class Passes:
         search, enough = Search(wedge, functions, self._augmentation, drives, window, self._world), False
         while (count := sum(map(len, search.shells[1:]))) < self._job.settings.itermax and search.grow():
             control.check_signal()
-            if not enough and len(search.shells) - 2 >= self._dense.rounds.get(channel.name, _ROUNDS):
+            if not enough and len(search.shells) - 2 >= _ROUNDS - (window.tolerance >= _ROUGH):
                 error = search.error()
                 control.say(f"  {count + len(search.shells[-1])} functions: error {error:.1e} on the sample", 2)
                 enough = error <= window.tolerance
@@ -125,8 +126,6 @@ class Passes:
                 self._saved = {key: array for key, array in self._saved.items() if not key.startswith(f"{name}/")}
                 level += 1
             parts.append(part)
-        if found:
-            self._dense.rounds[channel.name] = int(np.clip(len(found[-1]), _ROUNDS, _ROUNDS + 1))
         if parts[-1][2] == "breakdown":
             self._job.control.warn("the reduced solver has reached the limit of its accuracy; raise tolerance or eta")
         return parts
