@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from aiida import orm
 
+from aiida_magnon.calculations.meshes import short_of
 from aiida_magnon.calculations.qpoints import display_name, list_qpoints, path_distances, reciprocal_cell
 from aiida_magnon.data import DispersionData, SpectrumData
 from aiida_magnon.data.dispersion import Dispersion, point_key
@@ -16,7 +17,10 @@ from aiida_magnon.spectra import fit_stiffness
 
 
 def build_dispersion(
-    structure: orm.StructureData, qpoints: orm.KpointsData, spectra: Mapping[int, SpectrumData]
+    structure: orm.StructureData,
+    qpoints: orm.KpointsData,
+    spectra: Mapping[int, SpectrumData],
+    mesh_tolerance: float | None = None,
 ) -> DispersionData:
     """`spectra` are keyed by their place in `qpoints`, ascending."""
     values = [node.base.attributes.all for node in spectra.values()]
@@ -50,6 +54,12 @@ def build_dispersion(
         places["no result"] = missing
     errors = [each["error"] for each in values]
     bottom = bottom_of(list(spectra.values()))
+    short = None if mesh_tolerance is None else short_of(mesh_tolerance, list(spectra.values()), bottom)
+    if short:
+        warning = (
+            f"the k-mesh leaves more than {100 * (mesh_tolerance or 0):g} % of a magnon or of the stiffness in doubt"
+        )
+        places[f"{warning}; raise `max_refinements`, or η"] = [keys[place] for place in short]
     if bottom["stiffness_points"] is not None:
         bottom["stiffness_points"] = [keys[place] for place in bottom["stiffness_points"]]
     mesh_errors = [error for node in spectra.values() for error, _ in node.get_branch_errors()]
@@ -66,6 +76,8 @@ def build_dispersion(
         warnings=[f"{_some(where)}: {warning}" for warning, where in places.items()],
         k_meshes=sorted({tuple(each["k_mesh"]) for each in values if each.get("k_mesh")}),
         mesh_error=None if None in mesh_errors else max(mesh_errors, default=None),  # type: ignore[type-var]
+        mesh_tolerance=mesh_tolerance,
+        mesh_converged=None if short is None else not short,
         **bottom,
     )
 

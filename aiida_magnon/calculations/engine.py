@@ -26,6 +26,7 @@ from aiida_magnon.formats.settings import EngineSettings, write_settings
 PREFIX = "aiida"
 OUTDIR = Path("out")
 REPORT = report_path(OUTDIR, PREFIX)
+_SHARED_CHECKPOINT = OUTDIR / f"{PREFIX}.compressed.checkpoint"  # the basis and the densities, for all q
 
 
 def made_by_pw(folder: orm.RemoteData) -> bool:
@@ -209,6 +210,10 @@ class EngineCalculation(CalcJob):
                 job.remote_copy_list.append(
                     (earlier.computer.uuid, str(source), str(point_folder(OUTDIR, index).parent))
                 )
+        if settings.basis == "compressed" and settings.restart:
+            newest = max(self.inputs.restart_folders.values(), key=lambda earlier: earlier.ctime)
+            source = newest.get_remote_path() / _SHARED_CHECKPOINT
+            job.remote_copy_list.append((newest.computer.uuid, str(source), str(_SHARED_CHECKPOINT)))
         return job
 
     def _settings(self) -> EngineSettings:

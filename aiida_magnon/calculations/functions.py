@@ -9,6 +9,7 @@ from aiida import orm
 from aiida.engine import ExitCode, calcfunction
 
 from aiida_magnon.calculations import branches
+from aiida_magnon.calculations.meshes import finer_mesh
 from aiida_magnon.calculations.parameters import spectrum_parameters
 from aiida_magnon.calculations.qpoints import expand_qpoints, path_qpoints
 from aiida_magnon.data import DispersionData, ResponseData, SpectrumData
@@ -77,13 +78,24 @@ def spectrum_of(response: ResponseData, parameters: orm.Dict, call_link_label: s
 
 
 @calcfunction
+def refine_k_mesh(parameters: orm.Dict, **spectra: SpectrumData) -> orm.Dict:
+    """The engine's variables with the next `k_mesh`, for the q of the `spectra` that fell short."""
+    q = np.array([spectrum.base.attributes.get("q_crystal") for spectrum in spectra.values()])
+    return orm.Dict(parameters.get_dict() | {"k_mesh": finer_mesh(parameters["k_mesh"], q)})
+
+
+@calcfunction
 def collect_dispersion(
-    structure: orm.StructureData, qpoints: orm.KpointsData, **spectra: SpectrumData
+    structure: orm.StructureData,
+    qpoints: orm.KpointsData,
+    mesh_tolerance: orm.Float | None = None,
+    **spectra: SpectrumData,
 ) -> dict[str, orm.Data]:
     """Join spectra, keyed by their place in `qpoints` (q0001, ...), into a dispersion and its bands."""
     keys = map(point_key, range(len(qpoints.get_kpoints())))
     found = {index: spectra[key] for index, key in enumerate(keys) if key in spectra}
-    outputs: dict[str, orm.Data] = {"dispersion": branches.build_dispersion(structure, qpoints, found)}
+    tolerance = None if mesh_tolerance is None else mesh_tolerance.value
+    outputs: dict[str, orm.Data] = {"dispersion": branches.build_dispersion(structure, qpoints, found, tolerance)}
     if (bands := branches.build_bands(structure, qpoints, found)) is not None:
         outputs["bands"] = bands
     return outputs
@@ -104,7 +116,8 @@ def rebroaden(node: orm.Node, **parameters: Any) -> SpectrumData | DispersionDat
     }
     spectra = {point_key(index): new[s.pk] for index, s in zip(result.get_array("indices"), old, strict=True)}
     inputs = result.creator.inputs
-    return cast(DispersionData, collect_dispersion(inputs.structure, inputs.qpoints, **spectra)["dispersion"])
+    outputs = collect_dispersion(inputs.structure, inputs.qpoints, getattr(inputs, "mesh_tolerance", None), **spectra)
+    return cast(DispersionData, outputs["dispersion"])
 
 
 def _rebroaden_one(

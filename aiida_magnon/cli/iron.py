@@ -1,4 +1,4 @@
-"""The demo's calculation: bcc iron along Γ–N."""
+"""The demo's calculation: bcc iron along N–Γ–H."""
 
 import shlex
 from contextlib import ExitStack
@@ -18,7 +18,9 @@ from aiida_magnon.workchains.dispersion import MagnonDispersionWorkChain
 from aiida_magnon.workchains.pseudos import EXAMPLE_FAMILY
 
 _LATTICE_CONSTANT = 5.406 * ANGSTROM_PER_BOHR
-_BROADENING = 25.0  # meV; wide, to join the separate spin flips of a coarse mesh
+_BROADENING = 25.0  # meV
+_Q_STEP = 4.8  # Å⁻¹, over the divisions of the mesh: about its spacing towards H
+_PW_MESH = 8  # only a start: the engine makes the density self-consistent on its own mesh
 
 
 def run_demo(folder: Path, mesh: int, ranks: int) -> None:
@@ -41,8 +43,8 @@ def run_demo(folder: Path, mesh: int, ranks: int) -> None:
     moment = np.linalg.norm(dispersion.get_spectra()[0].get_response_node().get_response().crystal.moments.sum(axis=0))
     save_figure(dispersion.plot(f"bcc Fe, {mesh}³ k-points"), folder / "magnons.png")
     click.echo(
-        f"\nThe moment is {moment:.2f} μB. The {mesh}³ k-mesh is coarse, and the pseudopotential is for examples:"
-        "\nthese energies show the method and are not converged."
+        f"\nThe moment is {moment:.2f} μB. The errors are those from the {mesh}³ k-mesh alone:"
+        "\nthe pseudopotential is for examples, and the cutoff is low."
         f"\n\nWrote the plot of S(q,ω) to {folder / 'magnons.png'}"
         f"\nTo explore the result: export AIIDA_PATH={shlex.quote(str(folder))}; aiida-magnon show {dispersion.pk}"
     )
@@ -56,9 +58,9 @@ def _builder(code: orm.AbstractCode, pw_code: orm.AbstractCode, mesh: int, ranks
         pw_code,
         iron,
         "fast",
-        {"scf": {"kpoints": [mesh] * 3}, "qpoints_per_job": 100},
-        qpoints="G N",
-        q_divisions=mesh // 2,  # k + q stays on an even mesh
+        {"scf": {"kpoints": [min(mesh, _PW_MESH)] * 3}, "q_distance": _Q_STEP / mesh},
+        k_mesh=[mesh] * 3,
+        qpoints="N G H",
         eta=_BROADENING,
         initial_magnetic_moments={"Fe": 2.5},
         pseudo_family=EXAMPLE_FAMILY,

@@ -21,6 +21,9 @@ _COMPLEX = 16
 _ORBITALS = {"reduced": 6, "lanczos": 9}  # in plane waves, for each electron at each k-point of the wedge
 _WORK_ORBITALS = 80  # for each electron, in the eigensolver and the transforms of one rank
 _FIELDS = 100  # on the grid, which has about 16 points for each plane wave
+_SAMPLED = 16  # k-points that a run in the compressed basis solves in plane waves
+_SMALL_MATRICES = 500  # potentials and rotations in that basis
+_TALLIES = 1e8  # bytes for its sums over the transitions
 
 
 def describe(builder: Any, settings: EngineSettings, points: np.ndarray, ranks: int) -> str:
@@ -54,13 +57,18 @@ def _rough_bytes(builder: Any, settings: EngineSettings, points: np.ndarray, ran
     electrons = sum(pw.pseudos[site.kind_name].z_valence for site in structure.sites)
     mesh = planned_kmesh(builder)
     wedge = float(np.prod(mesh)) if mesh else len(builder.scf.kpoints.get_kpoints())
+    compressed, dense = settings.basis == "compressed", 0.0
     if has_spinors(system):  # spinors of two components, in X and in Y; the magnetic group is not known yet
         electrons *= 4
-    elif settings.use_symmetry:
-        wedge = max(1, wedge / _fewest_operations(structure, points))
+    elif settings.use_symmetry:  # in the compressed basis all q share the states, so their own symmetry does not count
+        wedge = max(1, wedge / _fewest_operations(structure, np.zeros((1, 3)) if compressed else points))
+    if compressed:
+        functions = 40 + 8 * electrons
+        dense = _COMPLEX * functions * (wedge * 2 * electrons / ranks + _SMALL_MATRICES * functions) + _TALLIES
+        wedge = _SAMPLED
     orbitals = electrons * (_ORBITALS[settings.solver] * wedge / ranks + _WORK_ORBITALS)
     denser = (system.get("ecutrho", 4 * system["ecutwfc"]) / (4 * system["ecutwfc"])) ** 1.5
-    return _INTERPRETER + _COMPLEX * waves * (orbitals + 16 * denser * _FIELDS)
+    return _INTERPRETER + dense + _COMPLEX * waves * (orbitals + 16 * denser * _FIELDS)
 
 
 def _fewest_operations(structure: orm.StructureData, points: np.ndarray) -> int:

@@ -12,8 +12,9 @@ from aiida_magnon.cli import memory
 from aiida_magnon.cli.console import console, numbers, print_facts, table
 from aiida_magnon.cli.readers.material import direction
 from aiida_magnon.data.theory import functional_label
+from aiida_magnon.spectra.summary import mesh_name
 from aiida_magnon.workchains.hubbard import describe_hubbard, has_spinors
-from aiida_magnon.workchains.plan import planned_kmesh, planned_qpoints
+from aiida_magnon.workchains.plan import planned_pw_mesh, planned_qpoints
 from aiida_magnon.workchains.upf import functional_of
 
 _MOST_ROWS = 40
@@ -38,7 +39,7 @@ def print_plan(builder: Any, detailed: bool) -> None:
         system = scf.parameters["SYSTEM"]
         theory = (functional_label(functional_of(scf.pseudos, system)), describe_hubbard(structure, system))
         facts["Functional"] = " + ".join(filter(None, theory))
-        facts["Ground state"] = _ground_state(system, planned_kmesh(builder))
+        facts["Ground state"] = _ground_state(system, planned_pw_mesh(builder))
         facts["Pseudos"] = " ".join(sorted({pseudo.filename for pseudo in scf.pseudos.values()}))
     facts["q-points"] = f"{len(points)}" + (
         f" along {_path(labels, path_distances(qpoints, structure))}" if labels else ""
@@ -47,6 +48,8 @@ def print_plan(builder: Any, detailed: bool) -> None:
         f"{settings.solver} solver, {spectrum.start:g} to {spectrum.end:g} meV, η = {spectrum.eta:g} meV"
         + (f", tolerance {tolerance:g}" if (tolerance := tolerance_of(settings)) else f", {settings.itermax} steps")
     )
+    if settings.basis == "compressed":
+        facts["k-mesh"] = _dense_mesh(builder, settings.k_mesh)
     jobs = math.ceil(distinct / builder.qpoints_per_job.value)
     facts["Jobs"] = (
         f"{'pw.x, then ' if scf else ''}up to {jobs} of the engine,"
@@ -67,6 +70,14 @@ def print_plan(builder: Any, detailed: bool) -> None:
         console().print(f"and {len(rows) - _MOST_ROWS} more")
 
 
+def _dense_mesh(builder: Any, mesh: tuple[int, ...] | None) -> str:
+    text = f"{mesh_name(mesh) or 'that of the ground state'}, in the compressed basis"
+    if "mesh_tolerance" not in builder:
+        return text
+    more, percent = builder.max_refinements.value, 100 * builder.mesh_tolerance.value
+    return f"{text}; up to {more} finer, each with its own jobs, until the magnons hold to {percent:g} % or to η"
+
+
 def _path(labels: dict[int, str], distances: np.ndarray) -> str:
     """Like Γ H | P N: a jump adds nothing to the distance."""
     return " ".join("| " * bool(i and distances[i] == distances[i - 1]) + name for i, name in labels.items())
@@ -77,7 +88,7 @@ def _ground_state(system: dict[str, Any], mesh: tuple[int, ...] | None) -> str:
     occupations = f"{system.get('occupations', 'fixed')} occupations"
     if system.get("occupations") == "smearing":
         occupations = f"{system.get('smearing', 'gaussian')} smearing of {system.get('degauss', 0):g} Ry"
-    kpoints = "×".join(map(str, mesh)) if mesh else "a list of"
+    kpoints = mesh_name(mesh) or "a list of"
     density = f" ({system['ecutrho']:g} for the density)" if "ecutrho" in system else ""
     isolated = "2D Coulomb cutoff, " if str(system.get("assume_isolated")).upper() == "2D" else ""
     return f"{system['ecutwfc']:g} Ry{density}, {kpoints} k-points, {occupations}, {isolated}{spin}"

@@ -58,6 +58,10 @@ class Request:
     hubbard_projectors: str | None
     ecutwfc: float | None
     k_mesh: Sequence[int] | None
+    basis: str | None
+    response_mesh: Sequence[int] | None
+    mesh_tolerance: float | None
+    max_refinements: int | None
     path: str | None
     divisions: int | None
     qpoints: Sequence[Sequence[float]]
@@ -95,6 +99,7 @@ def make_builder(request: Request) -> ProcessBuilder:
         overrides["max_concurrent_jobs"] = max(1, installation.local_cores() // ranks)  # nothing else queues them
     chosen = merge_overrides(read_overrides(request.overrides), _option_overrides(request))
 
+    basis = request.basis
     if request.file is None:
         arguments = _existing_ground_state(request)
         if request.pw_code is not None:  # it makes the ground state again if the files are gone
@@ -103,6 +108,8 @@ def make_builder(request: Request) -> ProcessBuilder:
         arguments, scf = _new_ground_state(request, request.file, chosen)
         arguments["pw_code"] = installation.choose_code(installation.PW, request.pw_code, computer.label)
         overrides["scf"] = scf
+        if not {"kpoints", "kpoints_distance"} & set(chosen.get("scf") or ()):
+            basis = basis or "auto"  # the mesh of a pw.x input was chosen for a ground state
     builder = MagnonDispersionWorkChain.get_builder_from_protocol(
         code,
         protocol=request.protocol,
@@ -114,6 +121,9 @@ def make_builder(request: Request) -> ProcessBuilder:
         omega_max=request.omega_max,
         eta=request.eta,
         all_directions=request.all_directions,
+        basis=basis,
+        k_mesh=request.response_mesh,
+        mesh_tolerance=request.mesh_tolerance,
         options=_job_options(request, computer, ranks),
         **arguments,
     )
@@ -126,6 +136,7 @@ def _option_overrides(request: Request) -> dict[str, Any]:
     values: dict[str, Any] = {
         "max_concurrent_jobs": request.max_jobs,
         "qpoints_per_job": request.q_per_job,
+        "max_refinements": request.max_refinements,
         "clean_workdir": True if request.clean_workdir else None,
         "reuse": False if request.no_reuse else None,
     }

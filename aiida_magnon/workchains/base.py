@@ -137,6 +137,10 @@ class MagnonBaseWorkChain(ProtocolMixin, BaseRestartWorkChain):
 
         self.ctx.troubles, self.ctx.progressed = {}, False
         reported = job.outputs.output_parameters["points"] if "output_parameters" in job.outputs else {}
+        # In the compressed basis, a job first makes what all its q share. It stops by itself only after a step of that.
+        shares = job.inputs.parameters.get("basis") == "compressed" and bool(reported)
+        if shares and all(result["state"] == "waiting" for result in reported.values()):
+            self.ctx.progressed = job.outputs.output_parameters["state"] == "stopped"
         for index, key in enumerate(self.ctx.running):
             lost = {
                 "outcome": "unstarted",
@@ -155,7 +159,7 @@ class MagnonBaseWorkChain(ProtocolMixin, BaseRestartWorkChain):
                 continue
             self.ctx.troubles[key] = result
             point["message"] = result["message"]
-            if result["state"] != "waiting":
+            if result["state"] != "waiting" or shares:
                 point |= {"folder": job.outputs.remote_folder, "work": work}
 
         verdict = super().inspect_process()

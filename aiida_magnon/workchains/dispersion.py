@@ -28,6 +28,7 @@ from aiida_magnon.workchains.hubbard import card_was_skipped
 from aiida_magnon.workchains.plan import planned_kmesh
 from aiida_magnon.workchains.ports import define_inputs, define_outputs
 from aiida_magnon.workchains.protocols.dispersion import DispersionProtocol
+from aiida_magnon.workchains.refinement import next_refinement
 from aiida_magnon.workchains.throttle import WaitForAnyWorkChain
 
 _PW_NOT_CONVERGED = (410, 710)  # exit codes of `PwCalculation`
@@ -123,7 +124,7 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
 
     def plan_qpoints(self) -> ExitCode | None:
         """Check the ground state, take what earlier runs have done, and queue the rest."""
-        folder, engine = self.ctx.parent_folder, self.inputs.magnon.engine
+        folder = self.ctx.parent_folder
         self.out("parent_folder", folder)
         if made_by_pw(folder):
             if "output_parameters" in folder.creator.outputs:
@@ -139,21 +140,45 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
             return refusal(error.kind, str(error))
 
         points = self.ctx.qpoints.get_kpoints()
-        earlier = reuse.Earlier()
-        if self.inputs.reuse:
-            wanted = engine_settings(engine.parameters.get_dict())
-            earlier = reuse.find_earlier(self.ctx.ground_state_id.value, folder, engine.code, wanted, points)
-            if earlier.responses or earlier.folders:
-                self.report(f"reusing {len(earlier.responses)} q-points and continuing {len(earlier.folders)}")
         # The context holds places in the list of q, and pks: hundreds of nodes would slow down every checkpoint.
-        self.ctx.queue = sorted(set(first_places(points)) - earlier.responses.keys())
-        self.ctx.restarts = {index: node.pk for index, node in earlier.folders.items()}
-        self.ctx.responses = {index: node.pk for index, node in earlier.responses.items()}  # without a spectrum yet
         self.ctx.running, self.ctx.spectra, self.ctx.failures = {}, {}, {}
+        self._queue(sorted(set(first_places(points))))
         if "qpoints" in self.inputs and is_mesh(self.inputs.qpoints):
             self.ctx.held = stars.hold_back(points, self.inputs.structure, self.ctx.queue)
             self.ctx.queue = sorted(set(self.ctx.queue) - set(self.ctx.held))
         return None
+
+    def _engine_parameters(self) -> orm.Dict:
+        """Those of the finest k-mesh so far."""
+        return self.ctx.get("refined", [self.inputs.magnon.engine.parameters])[-1]
+
+    def _queue(self, places: list[int]) -> None:
+        """Take what earlier runs have done for these places in the list of q, and queue the rest."""
+        earlier = reuse.Earlier()
+        if self.inputs.reuse:
+            wanted, points = engine_settings(self._engine_parameters().get_dict()), self.ctx.qpoints.get_kpoints()
+            source = self.ctx.ground_state_id.value, self.ctx.parent_folder, self.inputs.magnon.engine.code
+            earlier = reuse.find_earlier(*source, wanted, points[places])
+            if earlier.responses or earlier.folders:
+                self.report(f"reusing {len(earlier.responses)} q-points and continuing {len(earlier.folders)}")
+        self.ctx.restarts = {places[index]: node.pk for index, node in earlier.folders.items()}
+        self.ctx.responses = {places[index]: node.pk for index, node in earlier.responses.items()}  # no spectrum yet
+        self.ctx.queue = [place for place in places if place not in self.ctx.responses]
+
+    def _refine_mesh(self) -> None:
+        """Queue the q that need a finer k-mesh. Each keeps its spectrum until it has a better one."""
+        refined = self.ctx.get("refined", [])
+        if "mesh_tolerance" not in self.inputs or self.ctx.refusal or len(refined) >= self.inputs.max_refinements.value:
+            return
+        if self.ctx.failures.keys() & self.ctx.spectra.keys():
+            return  # what failed on the last mesh would fail on the next
+        finer = next_refinement(self._engine_parameters(), self.inputs.mesh_tolerance.value, self.ctx.spectra)
+        if finer is not None:
+            self.report(f"refining the k-mesh to {finer.parameters['k_mesh']} for {len(finer.places)} q-points")
+            self.ctx.refined = [*refined, finer.parameters]
+            self._queue(sorted(set(finer.places) - set(finer.images)))
+            if finer.images:
+                self.ctx.held = finer.images
 
     def has_open_qpoints(self) -> bool:
         return bool(self.ctx.queue or self.ctx.running or self.ctx.responses)
@@ -197,6 +222,7 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
             inputs["metadata"] = {"call_link_label": f"magnon_{point_key(indices[0])}"}
             inputs["engine"] = {
                 **inputs["engine"],
+                "parameters": self._engine_parameters(),
                 "parent_folder": self.ctx.parent_folder,
                 "structure": self.inputs.structure,
                 "ground_state_id": self.ctx.ground_state_id,
@@ -222,6 +248,8 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
                 self._fail(index, str(error))
             else:
                 self.ctx.spectra[index] = spectrum.pk
+        if not self.has_open_qpoints():
+            self._refine_mesh()
         free = len(self.ctx.running) < self.inputs.max_concurrent_jobs.value
         if not self.ctx.responses and not (self.ctx.queue and free):
             self.wait_for_any(self.ctx.running)
@@ -255,7 +283,8 @@ class MagnonDispersionWorkChain(DispersionProtocol, WaitForAnyWorkChain):
             else:
                 failures[key] = self.ctx.failures.get(first, "the q that it follows from by symmetry has no result")
         if spectra:
-            outputs = functions.collect_dispersion(self.inputs.structure, self.ctx.qpoints, **spectra)
+            tolerance = self.inputs.get("mesh_tolerance")
+            outputs = functions.collect_dispersion(self.inputs.structure, self.ctx.qpoints, tolerance, **spectra)
             self.out_many(outputs)
             for warning in outputs["dispersion"].base.attributes.get("warnings"):
                 self.logger.warning(warning)

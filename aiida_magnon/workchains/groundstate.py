@@ -2,6 +2,9 @@
 
 import hashlib
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -9,13 +12,16 @@ from aiida import orm
 from aiida.transports import Transport
 
 from aiida_magnon.calculations.engine import computer_of, made_by_pw, save_folder
+from aiida_magnon.calculations.qpoints import reciprocal_cell
 from aiida_magnon.data.attributes import element_of
 from aiida_magnon.errors import FileError, InputError, UnsupportedError
 from aiida_magnon.formats.save import read_ground_state
-from aiida_magnon.formats.save.schema import XML_NAME, open_xml
+from aiida_magnon.formats.save.schema import XML_NAME, Node, open_xml
 from aiida_magnon.units import ANGSTROM_PER_BOHR
 
 _LARGEST_CHECKED = 300e6  # bytes of a save folder that are fetched to check it
+_WIDEST_STEP = 1.0  # Å⁻¹ between k-points; on fewer, iron can seem to have a gap
+_LEAST_GAP = 0.0184  # Hartree, or 0.5 eV; on few k-points the levels of a metal leave smaller ones
 _CONVERGED = (0, 501)  # exit codes of a relaxation: 501 only says that the stress of its last scf run is too high
 
 
@@ -110,6 +116,36 @@ def _damage(transport: Transport, folder: orm.RemoteData) -> str | None:
     return None
 
 
+@dataclass(frozen=True)
+class Sampling:
+    """What a ground state says of the k-points that its response needs."""
+
+    metal: bool
+    mesh: tuple[int, ...] | None  # None for a list of k-points
+
+
+def sampling_of(folder: orm.RemoteData, structure: orm.StructureData) -> Sampling:
+    """Smearing does not make a metal: it must also lack a gap, or have too few k-points to show one."""
+    retrieved = getattr(folder.creator.outputs, "retrieved", None) if made_by_pw(folder) else None
+    if retrieved is not None and XML_NAME in retrieved.list_object_names():
+        xml = retrieved.get_object_content(XML_NAME, "rb")
+    else:
+        with computer_of(folder).get_transport() as transport:
+            xml = _fetch_xml(transport, str(save_folder(folder)))
+    with _opened(xml, str(save_folder(folder))) as root:
+        points = root.all("output/band_structure/ks_energies")
+        levels, occupations = (
+            np.array([p.numbers(tag, None) for p in points]) for tag in ("eigenvalues", "occupations")
+        )
+        smeared = root.text("input/bands/occupations").lower() != "fixed"
+        grids = root.all("input/k_points_IBZ/monkhorst_pack")
+        mesh = tuple(grids[0].count(f"@nk{axis}") for axis in (1, 2, 3)) if grids else None
+    filled = occupations > 0.5
+    gap = levels.min(initial=np.inf, where=~filled) - levels.max(initial=-np.inf, where=filled)
+    sparse = mesh is not None and (np.linalg.norm(reciprocal_cell(structure), axis=1) / mesh).max() > _WIDEST_STEP
+    return Sampling(bool(smeared and (sparse or gap < _LEAST_GAP or np.ptp(filled.sum(axis=1)) > 0)), mesh)
+
+
 def identify(folder: orm.RemoteData, structure: orm.StructureData) -> str:
     """A text that is equal for equal ground states: the hash of pw.x's inputs, or else of its XML file.
 
@@ -160,19 +196,27 @@ def _fetch_xml(transport: Transport, save: str) -> bytes:
         return (Path(scratch) / XML_NAME).read_bytes()
 
 
-def _read_structure(xml: bytes, save: str) -> orm.StructureData:
+@contextmanager
+def _opened(xml: bytes, save: str) -> Iterator[Node]:
+    """Errors name the folder `save` that it came from."""
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch) / XML_NAME
         path.write_bytes(xml)
         try:
-            crystal = open_xml(path).one("output/atomic_structure")
-            cell = [ANGSTROM_PER_BOHR * crystal.numbers(f"cell/a{axis}", 3) for axis in (1, 2, 3)]
+            yield open_xml(path)
+        except FileError as error:
+            raise FileError(str(error).replace(scratch, save)) from None
+
+
+def _read_structure(xml: bytes, save: str) -> orm.StructureData:
+    with _opened(xml, save) as root:
+        crystal = root.one("output/atomic_structure")
+        cell = [ANGSTROM_PER_BOHR * crystal.numbers(f"cell/a{axis}", 3) for axis in (1, 2, 3)]
+        try:
             structure = orm.StructureData(cell=cell)
             for atom in crystal.all("atomic_positions/atom"):
                 label, position = atom.text("@name"), ANGSTROM_PER_BOHR * atom.numbers("", 3)
                 structure.append_atom(name=label, symbols=element_of(label), position=position)
-        except FileError as error:
-            raise FileError(str(error).replace(scratch, save)) from None
         except ValueError as error:
             raise FileError(f"{save}/{XML_NAME} holds no crystal ({error}); run pw.x again") from error
     return structure

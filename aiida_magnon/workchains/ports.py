@@ -70,6 +70,18 @@ def define_inputs(spec: Any) -> None:
         help="`eta`, `start`, `end`, `increment` (meV); for chains `steps`, `extrapolation`, `extrapolate_to`.",
     )
     spec.input(
+        "mesh_tolerance",
+        valid_type=orm.Float,
+        required=False,
+        help="Refine the engine's `k_mesh` until each magnon and the stiffness hold to this share of themselves.",
+    )
+    spec.input(
+        "max_refinements",
+        valid_type=orm.Int,
+        default=lambda: orm.Int(2),
+        help="How many finer meshes may follow the first for `mesh_tolerance`.",
+    )
+    spec.input(
         "max_concurrent_jobs",
         valid_type=orm.Int,
         default=lambda: orm.Int(20),

@@ -57,9 +57,13 @@ def get_progress(node: orm.Node, live: bool = False) -> Progress:
     qpoints = node.outputs.qpoints.get_kpoints()
     points = {point_key(i): PointProgress(point_key(i), tuple(q)) for i, q in enumerate(qpoints.tolist())}
 
-    _add_spectra(node, points)
-    for batch in node.base.links.get_outgoing(link_type=LinkType.CALL_WORK, link_label_filter="magnon_%").all_nodes():
+    latest = _add_spectra(node, points)
+    batches = node.base.links.get_outgoing(link_type=LinkType.CALL_WORK, link_label_filter="magnon_%").all_nodes()
+    for batch in sorted(batches, key=lambda batch: batch.pk):
         keys = batch.base.extras.get("qpoints", [])
+        for key in keys:
+            if latest.get(key, batch.pk) < batch.pk and not batch.is_failed:  # it has gone on to a finer k-mesh
+                points[key].state = "waiting"
         if any(points[key].state == "waiting" for key in keys):
             _add_batch(batch, [points[key] for key in keys], live)
 
@@ -74,7 +78,9 @@ def get_progress(node: orm.Node, live: bool = False) -> Progress:
     return Progress(stage, listed)
 
 
-def _add_spectra(node: orm.WorkChainNode, points: dict[str, PointProgress]) -> None:
+def _add_spectra(node: orm.WorkChainNode, points: dict[str, PointProgress]) -> dict[str, int]:
+    """Returns the pk of the last spectrum of each q."""
+
     def functions(project: Any) -> orm.QueryBuilder:
         return (
             orm.QueryBuilder()
@@ -98,7 +104,7 @@ def _add_spectra(node: orm.WorkChainNode, points: dict[str, PointProgress]) -> N
 
     def spectra(as_images: bool) -> list[dict[str, Any]]:
         query = functions([])
-        query.append(SpectrumData, tag="spectrum", with_incoming="function", project=names)
+        query.append(SpectrumData, tag="spectrum", with_incoming="function", project=["id", *names])
         query.append(ResponseData, tag="image" if as_images else "response", with_outgoing="function")
         if as_images:
             query.append(orm.CalcFunctionNode, tag="turn", with_outgoing="image")
@@ -108,11 +114,14 @@ def _add_spectra(node: orm.WorkChainNode, points: dict[str, PointProgress]) -> N
     batches = orm.QueryBuilder().append(orm.WorkChainNode, tag="root", filters={"id": node.pk})
     batches.append(orm.WorkChainNode, tag="batch", with_incoming="root")
     own = set(batches.append(orm.CalcJobNode, with_incoming="batch", project="id").all(flat=True))
-    for row in spectra(False) + spectra(True):
+    latest = {}
+    for row in sorted(spectra(False) + spectra(True), key=lambda row: row["spectrum"]["id"]):
         point = points[row["call"]["label"].removeprefix("spectrum_")]
         point.steps, point.error, point.energies, warnings = (row["spectrum"][name] for name in names)
         point.job, point.message = row["job"]["id"], "; ".join(warnings)
         point.state = "done" if point.job in own else "reused"
+        latest[point.key] = row["spectrum"]["id"]
+    return latest
 
 
 def _add_batch(batch: Any, points: list[PointProgress], live: bool) -> None:

@@ -18,7 +18,10 @@ from aiida_magnon.formats.settings import EngineSettings
 from aiida_magnon.workchains.groundstate import problem_of
 
 FINGERPRINT = "magnon_fingerprint"  # extra of a `PwBaseWorkChain` that we launched
-_OPERATOR = ("solver", "ipol", "no_hxc", "approximation", "use_symmetry", "use_collinear", "refine_density")
+_OPERATOR = (
+    *("solver", "ipol", "no_hxc", "approximation"),
+    *("use_symmetry", "use_collinear", "refine_density", "basis", "k_mesh"),
+)
 
 
 def fingerprint(inputs: Mapping[str, Any]) -> str:
@@ -99,6 +102,8 @@ def _suffices(point: Mapping[str, Any], used: EngineSettings, wanted: EngineSett
         return False
     if used.omega_max != wanted.omega_max or eta_of(used) > eta_of(wanted):  # more broadening only lowers the error
         return False
+    if wanted.basis == "compressed" and (tolerance_of(used) or 0) > (tolerance_of(wanted) or 0):
+        return False  # the tolerance sets the size of the basis too, which the solver's error does not show
     if point["state"] == "exhausted":
         return True
     tolerance, met = tolerance_of(wanted), tolerance_of(used)
@@ -110,7 +115,12 @@ def _suffices(point: Mapping[str, Any], used: EngineSettings, wanted: EngineSett
 
 
 def _can_continue(point: Mapping[str, Any], used: EngineSettings, wanted: EngineSettings) -> bool:
-    if not point["steps"] or point["state"] in ("waiting", "failed", "breakdown"):
+    if point["state"] in ("failed", "breakdown"):
+        return False
+    if wanted.basis == "compressed":  # a q that has not begun still gains the basis and the density
+        if tolerance_of(used) != tolerance_of(wanted):
+            return False
+    elif not point["steps"] or point["state"] == "waiting":
         return False
     if wanted.solver == "reduced":
         return (used.omega_max, eta_of(used)) == (wanted.omega_max, eta_of(wanted))

@@ -11,7 +11,7 @@ from aiida_magnon.calculations.qpoints import check_qpoints
 from aiida_magnon.errors import InputError, MagnonError
 from aiida_magnon.formats import limits
 from aiida_magnon.workchains.hubbard import check_hubbard
-from aiida_magnon.workchains.plan import planned_kmesh, planned_qpoints
+from aiida_magnon.workchains.plan import planned_pw_mesh, planned_qpoints
 from aiida_magnon.workchains.upf import check_pseudos
 
 
@@ -32,16 +32,25 @@ def _check(inputs: Mapping[str, Any]) -> None:
     if ("qpoints" in inputs) == ("q_path" in inputs):
         raise InputError("give either `qpoints` or `q_path`")
     limits.ATOMS.check(len(inputs["structure"].sites), "the structure", "take a smaller cell")
-    limits.KPOINTS.check_product(planned_kmesh(inputs) or (), "the k-mesh")
+    limits.KPOINTS.check_product(planned_pw_mesh(inputs) or (), "the k-mesh")
+    engine = inputs["magnon"]["engine"]
+    settings = engine_settings(engine["parameters"].get_dict())
     if "qpoints" in inputs:
         check_qpoints(inputs["qpoints"], inputs["structure"])
     count = len(planned_qpoints(inputs).get_kpoints())
     for name in ("max_concurrent_jobs", "qpoints_per_job"):
         if name in inputs and inputs[name].value < 1:
             raise InputError(f"`{name}` must be 1 or more")
+    if "max_refinements" in inputs and inputs["max_refinements"].value < 0:
+        raise InputError("`max_refinements` must be 0 or more")
+    if "mesh_tolerance" in inputs:
+        if not 0 < inputs["mesh_tolerance"].value < 1:
+            raise InputError("`mesh_tolerance` is a share of a magnon's energy; give one between 0 and 1, like 0.05")
+        if settings.k_mesh is None:
+            raise InputError(
+                "`mesh_tolerance` needs a mesh to refine; give the engine basis = 'compressed' and `k_mesh`"
+            )
 
-    engine = inputs["magnon"]["engine"]
-    settings = engine_settings(engine["parameters"].get_dict())
     spectrum = inputs["spectrum"].get_dict() if "spectrum" in inputs else {}
     grid = spectrum_parameters(spectrum, settings.solver, settings.omega_max)
     eta, sizes = grid.eta, (count, len(grid.energies))

@@ -21,10 +21,10 @@ def test_ctrl_c_leaves_nothing_running_and_no_profile_touched(tmp_path):
                 shown += os.read(screen, 65536)
             elif demo.poll() is not None:
                 break
-            if not interrupted and b"7 waiting" in shown and any(tmp_path.rglob("aiida.out")):  # pw.x has started
+            if not interrupted and b"31 waiting" in shown and any(tmp_path.rglob("aiida.out")):  # pw.x has started
                 demo.send_signal(signal.SIGINT)
                 interrupted = True
         assert interrupted and demo.poll() == 1, shown.decode()
-        assert "50 Ry, 12×12×12" in shown.decode() and b"Traceback" not in shown
+        assert "40×40×40, in the compressed basis" in shown.decode() and b"Traceback" not in shown
         assert not [process.cmdline() for process in user.processes()]
     assert [path.name for path in tmp_path.iterdir() if "aiida" in path.name] == []

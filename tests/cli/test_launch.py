@@ -65,7 +65,9 @@ def test_the_memory_of_a_ground_state_is_the_engines_figure(magnon, user, tmp_pa
         "&lr_control solver='reduced', omega_max=600, ipol=0, q_units='crystal', q_list=0.1,0,0 /"
     )
     own = user.run("magnon-engine", "-in", tmp_path / "in", "--dry-run", "--ranks", 2)
-    assert megabytes(magnon("launch --dry-run -q 0.1 0 0 -n 2 --ground-state", save)) == megabytes(own)
+    assert megabytes(magnon("launch --dry-run -q 0.1 0 0 -n 2 --basis plane_waves --ground-state", save)) == megabytes(
+        own
+    )
     (save / "charge-density.dat").write_bytes(b"")
     assert "charge-density.dat" in magnon("launch --dry-run --ground-state", save, status=1)
 

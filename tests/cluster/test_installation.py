@@ -57,10 +57,10 @@ def test_demo(environment, tmp_path, source):
 
 def check_demo(output, home, programs):
     print(output)
-    gamma, _, n = rows(output)
-    assert (gamma[1], n[1]) == ("Γ", "N")
+    n, _, gamma, _, h = rows(output)
+    assert (n[1], gamma[1], h[1]) == ("N", "Γ", "H")
     assert abs(float(gamma[6])) < 0.1 and 200 < float(n[6]) < 600
-    assert "k-mesh is coarse" in output
+    assert "4³ k-mesh alone" in output
     assert (home / "magnon-demo" / "magnons.png").read_bytes().startswith(b"\x89PNG")
     assert not (home / ".aiida").exists()
     scripts = [script.read_text() for script in home.rglob("_aiidasubmit.sh")]

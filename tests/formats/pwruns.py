@@ -96,6 +96,7 @@ HYDROGEN = Crystal(
     (("H", "H.pz-tm.UPF", ORIGIN),),
     "automatic\n2 2 2 0 0 0",
 )
+HYDROGEN_METAL = HYDROGEN.but("automatic\n4 4 4 0 0 0", tot_charge=0.3)  # a stable ferromagnet with a Fermi surface
 HCP_HYDROGEN = replace(
     HYDROGEN.but(ibrav=4, celldm_1=6.0, celldm_3=1.63, nbnd=4),
     atoms=(

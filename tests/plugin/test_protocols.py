@@ -36,10 +36,11 @@ def family_of_iron(label, *replacements, cls=PseudoPotentialFamily):
 def test_protocols_grow_stricter(code, pw_code):
     builders = [build(code, pw_code, iron(), name) for name in ("fast", "balanced", "stringent")]
     assert set(MagnonDispersionWorkChain.get_available_protocols()) == {"fast", "balanced", "stringent"}
-    assert [planned_kmesh(builder) for builder in builders] == [(12,) * 3, (24,) * 3, (36,) * 3]
+    assert [planned_kmesh(builder) for builder in builders] == [(16,) * 3, (24,) * 3, (36,) * 3]
     for values in (
         [builder.magnon.engine.parameters["tolerance"] for builder in builders],
         [builder.scf.pw.parameters["ELECTRONS"]["conv_thr"] for builder in builders],
+        [builder.mesh_tolerance.value for builder in builders],
         [-len(planned_qpoints(builder).get_kpoints()) for builder in builders],
     ):
         assert values[0] > values[1] > values[2]

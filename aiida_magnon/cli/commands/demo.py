@@ -18,7 +18,13 @@ from aiida_magnon.errors import InputError, WriteError
     show_default=True,
     help="For the demo's own AiiDA profile, its jobs and its plot.",
 )
-@click.option("--mesh", type=click.IntRange(min=2), default=12, show_default=True, help="k-points along each axis.")
+@click.option(
+    "--mesh",
+    type=click.IntRange(min=2),
+    default=40,
+    show_default=True,
+    help="k-points of the response along each axis.",
+)
 @click.option("-n", "--ranks", type=COUNT, default=2, show_default=True, help="MPI ranks of pw.x and of the engine.")
 def demo(folder: Path, mesh: int, ranks: int) -> None:
     """Compute the magnons of bcc iron, from the structure to a plot.

@@ -57,7 +57,20 @@ _VECTOR: dict[str, Any] = {"type": _Fraction(), "nargs": 3}
 @click.option("--hubbard", type=SHELL_U, multiple=True, help="U of an element or a label, like Ni-3d=6. Repeatable.")
 @click.option("--hubbard-projectors", type=click.Choice(["ortho-atomic", "atomic"]), help="[default: ortho-atomic]")
 @click.option("--ecutwfc", type=POSITIVE, metavar="RY", help="The plane-wave cutoff.")
-@click.option("--k-mesh", **_MESH, help="The k-points, centred on Γ.")
+@click.option("--k-mesh", **_MESH, help="The k-points of pw.x, centred on Γ; alone, of the response too.")
+@click.option(
+    "--basis",
+    type=click.Choice(["auto", "compressed", "plane_waves"]),
+    help="The compressed basis takes a dense mesh, and estimates its error.  [default: compressed for a metal]",
+)
+@click.option("--response-mesh", **_MESH, help="The k-points of the response, in the compressed basis.")
+@click.option(
+    "--mesh-tolerance",
+    type=POSITIVE,
+    metavar="SHARE",
+    help="Refine that mesh until each magnon holds to this, like 0.05.  [default: the protocol's]",
+)
+@click.option("--max-refinements", type=click.IntRange(0, 10), help="Finer meshes to try.  [default: the protocol's]")
 @click.option("--path", metavar="POINTS", help="Named points, like 'G H N' or 'G H | G N'.  [default: seekpath's]")
 @click.option("--divisions", type=COUNT, help="Steps in each segment of the path.")
 @click.option(

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -17,6 +18,7 @@ from aiida_magnon.workchains import groundstate
 from aiida_magnon.workchains.base import MagnonBaseWorkChain
 from aiida_magnon.workchains.cells.nodes import magnetic_cell
 from aiida_magnon.workchains.protocols import inputs as protocols
+from aiida_magnon.workchains.protocols.meshes import MeshChoice, set_meshes
 from aiida_magnon.workchains.protocols.overrides import merge_overrides, read_overrides
 from aiida_magnon.workchains.protocols.rerun import rerun_inputs
 from aiida_magnon.workchains.protocols.scf import scf_inputs
@@ -54,6 +56,9 @@ class DispersionProtocol(ProtocolMixin):
         omega_max: float | None = None,
         eta: float | None = None,
         all_directions: bool = False,
+        basis: str | None = None,
+        k_mesh: Sequence[int] | None = None,
+        mesh_tolerance: float | None = None,
         options: dict[str, Any] | None = None,
     ) -> ProcessBuilder:
         """A builder that is ready to submit. Inputs that cannot work raise an `InputError`.
@@ -84,6 +89,10 @@ class DispersionProtocol(ProtocolMixin):
         :param omega_max: the top of the magnon window, in meV.
         :param eta: the broadening of the spectra, in meV. Convergence is judged at half of it.
         :param all_directions: also compute the response to a field along the magnetisation.
+        :param basis: 'compressed', 'plane_waves', or 'auto', which is the first for a metal with the reduced solver.
+            That is the default, unless `overrides` give pw.x a mesh or `ground_state` is a scan in plane waves.
+        :param k_mesh: the mesh of the response in the compressed basis. It is refined only with `mesh_tolerance`.
+        :param mesh_tolerance: the share of each magnon's energy, and of the stiffness, that it may leave in doubt.
         :param options: `metadata.options` of all jobs.
         """
         code = protocols.load_code(code)
@@ -99,6 +108,7 @@ class DispersionProtocol(ProtocolMixin):
             inputs["spectrum"].setdefault("eta", eta)
         if spiral_axis is not None and propagation_vector is None:
             raise InputError("`spiral_axis` needs a `propagation_vector`; give one, or leave it out")
+        sampling = None
         if ground_state is None:
             if propagation_vector is not None:
                 structure, initial_magnetic_moments = magnetic_cell(
@@ -124,20 +134,31 @@ class DispersionProtocol(ProtocolMixin):
             unused |= {"propagation_vector": propagation_vector is not None}
             protocols.refuse_unused(unused | {"pseudo_family": pseudo_family, "overrides['scf']": overrides.get("scf")})
             del inputs["scf"]
-            inputs |= _existing(ground_state, structure, computer, pw_code, options)
+            folder, found = groundstate.resolve_ground_state(ground_state, computer)
+            inputs |= _existing(folder, found, structure, computer, pw_code, options)
+            sampling = groundstate.sampling_of(folder, found)
+            if basis is None and mesh_tolerance is None and _is_scan_in_plane_waves(ground_state):
+                sampling = replace(sampling, metal=False)
+        set_meshes(inputs, overrides, MeshChoice(basis, k_mesh, mesh_tolerance), sampling)
         protocols.set_qpoints(inputs, qpoints, q_mesh, q_divisions)
         return protocols.fill_builder(cls, inputs)
 
 
+def _is_scan_in_plane_waves(source: orm.Node | str | Path) -> bool:
+    """Its results can be reused, and more q should fit in with them."""
+    ours = isinstance(source, orm.WorkChainNode) and "magnon" in source.inputs
+    return ours and source.inputs.magnon.engine.parameters.get("basis") != "compressed"  # type: ignore[union-attr]
+
+
 def _existing(
-    source: orm.Node | str | Path,
+    folder: orm.RemoteData,
+    found: orm.StructureData,
     structure: orm.StructureData | None,
     computer: orm.Computer,
     pw_code: orm.AbstractCode | str | None,
     options: Mapping[str, Any] | None,
 ) -> dict[str, Any]:
-    """The inputs that read the ground state of `source`, or that make it again if its files are gone."""
-    folder, found = groundstate.resolve_ground_state(source, computer)
+    """The inputs that read the ground state of the crystal `found`, or that make it again if its files are gone."""
     if computer_of(folder).uuid == computer.uuid:
         problem = groundstate.problem_of(folder)
     else:  # without a pw.x here, the validator refuses it

@@ -4,13 +4,20 @@ default_inputs:
   q_distance: 0.17  # Å⁻¹
   qpoints_per_job: 4
   max_concurrent_jobs: 20
+  max_refinements: 2
   spectrum: {}
   meta_parameters:
     conv_thr_per_atom: 2.0e-11  # Ry; an error in the density opens a gap in the Goldstone mode
     degauss: 0.01  # Ry, Gaussian: other smearings are not monotonic, and can make the metric indefinite
     cutoff_stringency: normal
+    kpoints_distance:  # of pw.x, Å⁻¹
+      insulator: 0.31
+      metal: 0.26  # in the compressed basis, which makes the density self-consistent again on its own mesh
+    response_distance: 0.13  # Å⁻¹; of a metal's first mesh in the compressed basis
+    mesh_tolerance: 0.05
+    compressed_qpoints_per_job: 100  # they share the states and the density
   scf:
-    kpoints_distance: 0.13  # Å⁻¹
+    kpoints_distance: 0.13  # Å⁻¹; of a metal in plane waves
     kpoints_force_parity: true  # an even mesh holds the zone boundary
     pw:
       parameters:
@@ -27,9 +34,14 @@ protocols:
     description: A first look, on a coarse k-mesh and with few q.
     q_distance: 0.35
     qpoints_per_job: 8
+    max_refinements: 1
     meta_parameters:
       conv_thr_per_atom: 1.0e-10
       degauss: 0.02
+      kpoints_distance:
+        insulator: 0.42
+      response_distance: 0.2
+      mesh_tolerance: 0.15
     scf:
       kpoints_distance: 0.26
   balanced:
@@ -41,5 +53,10 @@ protocols:
     meta_parameters:
       conv_thr_per_atom: 5.0e-12
       cutoff_stringency: high
+      kpoints_distance:
+        insulator: 0.21
+        metal: 0.2
+      response_distance: 0.09
+      mesh_tolerance: 0.03
     scf:
       kpoints_distance: 0.09

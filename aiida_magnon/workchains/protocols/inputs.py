@@ -76,6 +76,8 @@ def base_inputs(
     """The inputs of the restart work chain, but for the ground state and q."""
     inputs = protocol_inputs(process, protocol, read_overrides(overrides))
     parameters = inputs["engine"]["parameters"]
+    if parameters.get("k_mesh") is not None:
+        parameters.setdefault("basis", "compressed")
     parameters.setdefault("itermax", inputs["meta_parameters"]["itermax"][engine_settings(parameters).solver])
     inputs["engine"] = job_inputs(inputs["engine"], load_code(code), options)
     del inputs["meta_parameters"]

@@ -1,0 +1,35 @@
+"""Deciding which q-points of a scan go on to a finer k-mesh."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from aiida import orm
+
+from aiida_magnon.calculations.branches import bottom_of
+from aiida_magnon.calculations.functions import refine_k_mesh
+from aiida_magnon.calculations.meshes import short_of
+from aiida_magnon.data.dispersion import point_key
+from aiida_magnon.formats import limits
+
+
+@dataclass(frozen=True)
+class Refinement:
+    parameters: orm.Dict  # of the engine
+    places: list[int]  # in the list of q
+    images: list[int]  # those of them that follow from the others by symmetry
+
+
+def next_refinement(parameters: orm.Dict, tolerance: float, spectra: Mapping[int, int]) -> Refinement | None:
+    """`spectra` holds pks by the place of their q. None if all meet the `tolerance`, or no mesh can be finer."""
+    places = sorted(spectra)
+    nodes: list[Any] = [orm.load_node(spectra[place]) for place in places]
+    short = {places[index]: nodes[index] for index in short_of(tolerance, nodes, bottom_of(nodes))} if nodes else {}
+    if not short:
+        return None
+    finer = refine_k_mesh(parameters, **{point_key(place): node for place, node in short.items()})
+    if math.prod(finer["k_mesh"]) > limits.KPOINTS.most:
+        return None
+    responses = {place: node.get_response_node() for place, node in short.items()}
+    return Refinement(finer, list(short), [place for place, node in responses.items() if node.get_computed() != node])

@@ -1,0 +1,162 @@
+"""The k-mesh that the protocols choose, and its refinement."""
+
+import numpy as np
+import pytest
+from aiida import orm
+
+from aiida_magnon.calculations.functions import rebroaden
+from aiida_magnon.calculations.meshes import finer_mesh
+from aiida_magnon.cli.tables import print_result
+from aiida_magnon.errors import InputError
+from aiida_magnon.workchains.base import MagnonBaseWorkChain
+from aiida_magnon.workchains.plan import planned_pw_mesh
+from aiida_magnon.workchains.progress import get_progress
+from tests.formats.pwruns import HYDROGEN, HYDROGEN_METAL
+from tests.groundstates import lay_out
+from tests.plugin.materials import build, crystal, engine, iron, jobs, run
+
+OWN = {"scf": {"kpoints": [6, 6, 6]}}
+PATH = {"qpoints": [[0, 0, 0], [0.5, 0.5, -0.5]], "protocol": "fast", "eta": 3.0}
+
+
+def chosen(builder):
+    """The mesh of pw.x, that of the compressed basis, and the tolerance."""
+    parameters, tolerance = builder.magnon.engine.parameters, builder.get("mesh_tolerance")
+    assert (parameters.get("basis") == "compressed") == ("k_mesh" in parameters) == (builder.qpoints_per_job == 100)
+    meshes = (mesh and mesh[0] for mesh in (planned_pw_mesh(builder), parameters.get("k_mesh")))
+    return (*meshes, None if tolerance is None else tolerance.value)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ({}, (12, 24, 0.05)),
+        ({"solver": "lanczos"}, (24, None, None)),
+        ({"basis": "plane_waves"}, (24, None, None)),
+        ({"overrides": OWN}, (6, None, None)),
+        ({"overrides": OWN, "basis": "auto"}, (6, 24, 0.05)),
+        ({"overrides": {"scf": {"kpoints_distance": 0.1}}, "mesh_tolerance": 0.2}, (32, 32, 0.2)),
+        ({"k_mesh": (40, 40, 40)}, (12, 40, None)),
+        ({"overrides": engine(k_mesh=[8, 8, 8]) | {"mesh_tolerance": 0.1}, "k_mesh": (4, 4, 4)}, (12, 8, 0.1)),
+        ({"overrides": {"mesh_tolerance": None}}, (12, 24, None)),
+    ],
+)
+def test_the_meshes_of_a_metal(code, pw_code, arguments, expected):
+    assert chosen(build(code, pw_code, iron(), **arguments)) == expected
+
+
+def test_the_meshes_of_an_insulator(code, pw_code):
+    oxide = crystal(4.445 / 2 * (1 + np.eye(3)), ["Mn", "Mn", "O", "O"], np.outer([0, 0.5, 0.25, 0.75], [1, 1, 1]))
+    arguments = {"electronic_type": "insulator", "initial_magnetic_moments": [4.5, -4.5, 0, 0], "qpoints": [[0, 0, 0]]}
+    found = [chosen(build(code, pw_code, oxide, name, **arguments)) for name in ("fast", "balanced", "stringent")]
+    assert found == [(6, None, None), (8, None, None), (12, None, None)]
+    assert chosen(build(code, pw_code, oxide, basis="compressed", **arguments)) == (8, 8, 0.05)
+
+
+def test_a_ground_state_tells_whether_it_is_a_metal(code, tmp_path_factory):
+    assert chosen(build(code, ground_state=lay_out("fe-tiny", tmp_path_factory.mktemp("fe"))))[1:] == (24, 0.05)
+    smeared = HYDROGEN.but(celldm_1=10.0, ecutwfc=6).run(tmp_path_factory.mktemp("gap"))
+    assert chosen(build(code, ground_state=smeared)) == (None, None, None)
+    layer = HYDROGEN_METAL.but("automatic\n3 3 1 0 0 0", ibrav=6, celldm_1=5, celldm_3=3, ecutwfc=6)
+    parameters = build(code, ground_state=layer.run(tmp_path_factory.mktemp("layer"))).magnon.engine.parameters
+    assert parameters["k_mesh"] == [20, 20, 1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"basis": "small"}, "'compressed'"),
+        ({"basis": "plane_waves", "mesh_tolerance": 0.1}, "plane waves keep"),
+        ({"k_mesh": (8, 8, 8), "solver": "lanczos"}, "reduced solver"),
+        ({"k_mesh": (8, 8)}, "three whole numbers"),
+        ({"k_mesh": (300, 300, 300)}, "above the limit"),
+        ({"mesh_tolerance": 5}, "between 0 and 1"),
+        ({"overrides": {"max_refinements": -1}}, "0 or more"),
+        ({"overrides": {"meta_parameters": {"response_distance": 0}}}, "above 0"),
+    ],
+)
+def test_a_mesh_that_cannot_work(code, pw_code, arguments, words):
+    with pytest.raises(InputError, match=words):
+        build(code, pw_code, iron(), **arguments)
+
+
+def test_a_finer_mesh_keeps_its_shape_and_its_q():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        mesh = rng.integers(1, 13) * rng.integers(1, 5, 3)
+        q = rng.integers(1, 7) * rng.integers(-3, 4, (2, 3)) / mesh
+        finer = np.array(finer_mesh(mesh.tolist(), np.vstack([q, rng.random(3)])))
+        (ratio,) = set((finer / mesh)[(mesh > 1) | (mesh.max() == 1)])
+        assert 1.3 <= ratio <= 2 and np.allclose(q * finer, np.rint(q * finer))
+    twelfths = np.outer(range(13), [0, 0, 1 / 24])
+    assert [finer_mesh([n] * 3, twelfths) for n in (24, 48)] == [[48] * 3, [72] * 3]
+    assert finer_mesh([24, 24, 1], np.zeros((1, 3))) == [32, 32, 1]
+
+
+@pytest.fixture(scope="module")
+def metal(computer, tmp_path_factory):
+    save = HYDROGEN_METAL.run(tmp_path_factory.mktemp("metal"))
+    return orm.RemoteData(remote_path=str(save), computer=computer).store()
+
+
+@pytest.fixture(scope="module")
+def refined(code, metal):
+    node = run(build(code, ground_state=metal, k_mesh=(8, 8, 8), mesh_tolerance=0.005, **PATH))
+    assert node.is_finished_ok, node.exit_message
+    return node
+
+
+def test_only_the_q_that_falls_short_goes_on_to_a_finer_mesh(refined, capsys):
+    first, second = jobs(refined)
+    assert [len(job.outputs.responses) for job in (first, second)] == [2, 1]
+    gamma, far = (refined.outputs.spectra[key].base.attributes.all for key in ("q0001", "q0002"))
+    assert (gamma["k_mesh"], far["k_mesh"], far["coarser_meshes"]) == ([8] * 3, [12] * 3, [[6] * 3, [9] * 3])
+    decision = second.inputs.parameters.creator.inputs
+    assert decision.parameters == first.inputs.parameters
+    assert decision.q0002.get_response_node() == first.outputs.responses.q0002
+
+    progress = get_progress(refined).points
+    assert [(point.state, point.job) for point in progress] == [("done", first.pk), ("done", second.pk)]
+    dispersion = refined.outputs.dispersion
+    (energy,), (error,) = far["branches"], far["branch_errors"]
+    assert dispersion.base.attributes.get_many(["k_meshes", "mesh_error"]) == [[[8] * 3, [12] * 3], error]
+    print_result(dispersion)
+    assert f"± {error:.2f}" in next(line for line in capsys.readouterr().out.splitlines() if "-0.500" in line)
+    bar = dispersion.plot().axes[0].containers[0].lines[2][0].get_segments()[1]
+    assert bar[:, 1] == pytest.approx([energy - error, energy + error])
+
+
+def test_a_tolerance_that_is_not_met_is_named_and_a_wider_eta_meets_it(refined):
+    values = refined.outputs.dispersion.base.attributes.all
+    assert values["mesh_converged"] is False and "q0002: the k-mesh leaves more than 0.5 %" in "".join(
+        values["warnings"]
+    )
+    assert rebroaden(refined, eta=20).base.attributes.get_many(["mesh_tolerance", "mesh_converged"]) == [0.005, True]
+
+
+def test_each_mesh_is_reused_and_none_passes_for_another(refined, code, metal):
+    again = run(build(code, ground_state=metal, k_mesh=(8, 8, 8), mesh_tolerance=0.005, **PATH))
+    assert not jobs(again) and again.outputs.responses.q0002 == refined.outputs.responses.q0002
+    loose = run(build(code, ground_state=metal, k_mesh=(8, 8, 8), mesh_tolerance=0.99, **PATH))
+    assert not jobs(loose) and loose.outputs.responses.q0002 == jobs(refined)[0].outputs.responses.q0002
+    assert loose.outputs.dispersion.base.attributes.get("mesh_converged")
+
+
+@pytest.mark.cluster
+def test_a_q_that_fails_on_the_finer_mesh_keeps_its_spectrum(troubled, metal):
+    code = troubled(dict.fromkeys(range(2, 9), "exit 1"))
+    node = run(build(code, ground_state=metal, k_mesh=(8, 8, 8), mesh_tolerance=0.005, **PATH))
+    assert node.is_finished_ok and [job.exit_status for job in jobs(node)] == [0, 302, 302, 302]
+    assert node.outputs.dispersion.base.attributes.get_many(["k_meshes", "mesh_converged"]) == [[[8] * 3], False]
+
+
+def test_a_restart_carries_the_basis_and_the_densities(troubled, metal, refined):
+    code = troubled({1: "sed -i 's/max_seconds.*/max_seconds = 0.001/' aiida.in"})
+    overrides = {"engine": {"parameters": jobs(refined)[0].inputs.parameters.get_dict()}}
+    node = run(MagnonBaseWorkChain.get_builder_from_protocol(code, metal, PATH["qpoints"][1:], None, overrides))
+    first, second = jobs(node)
+    assert (first.exit_status, second.exit_status) == (400, 0) and "responses" not in first.outputs
+    assert "continuing with the compressed basis" in second.outputs.retrieved.get_object_content("aiida.out")
+    responses = node.outputs.responses.q0001, jobs(refined)[0].outputs.responses.q0002
+    resumed, unbroken = (response.get_result().magnons()[0].energy for response in responses)
+    assert resumed == pytest.approx(unbroken, abs=0.01)
