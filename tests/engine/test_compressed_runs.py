@@ -9,7 +9,7 @@ from aiida_magnon.engine.driver import passes
 from aiida_magnon.errors import CheckpointError, FileError, InputError, OutOfMemoryError
 from aiida_magnon.formats.settings import read_settings
 from aiida_magnon.spectra.models.reduced import model_susceptibility
-from tests.engine.magnets import MAGNETS
+from tests.engine.magnets import MAGNETS, run_magnet
 from tests.engine.running import (
     Q,
     chi,
@@ -52,7 +52,7 @@ def test_it_agrees_with_plane_waves(converged, tmp_path):
         assert difference(small[:, 2, 2], plain[:, 2, 2]) < 0.02
 
 
-@pytest.mark.parametrize("magnet", ["hcp", "antiferromagnet"])
+@pytest.mark.parametrize("magnet", ["h-v", "antiferromagnet"])
 def test_free_precession_on_every_mesh(solve, magnet):
     """Larmor's theorem: at q = 0, χ_xx = 0 and χ_xy = 2i m_z / z. It needs the density of that very mesh."""
     response = solve(magnet, (0, 0, 0), **COMPRESSED | {"omega_max": 20, "eta": 1}, k_mesh=(6, 6, 4))
@@ -156,3 +156,24 @@ def test_a_mesh_beyond_the_memory_is_refused(solve):
 def test_bad_settings(lines, message):
     with pytest.raises(InputError, match=message):
         read_settings(f"&lr_control\n{lines}\n/\n".encode())
+
+
+_SOFT = {"ecutwfc": 20, "ecutrho": 120}
+
+
+@pytest.mark.parametrize(
+    ("crystal", "q"),
+    [
+        (MAGNETS["mixed"].but(**_SOFT), (0.45, -0.3, 0.4)),  # PAW, ultrasoft, GGA and U, with no symmetry
+        (
+            MAGNETS["hcp-paw"].but("automatic\n2 2 1 0 0 1", **_SOFT),
+            (0.4, 0, 0.3),
+        ),  # real, about a centre off the origin
+        (MAGNETS["spin-orbit-loose"].but("automatic\n1 1 2 0 0 1", **_SOFT), (0, 0, 0.4)),
+    ],
+    ids=["mixed", "hcp-paw", "spin-orbit"],
+)
+def test_atoms_with_matrices_agree_with_plane_waves(tmp_path, crystal, q):
+    save, rough = run_magnet(crystal, tmp_path), {"tolerance": 3e-3}
+    plain, small = (chi(solve_here(save, q, outdir=tmp_path, **rough, **s), Z) for s in (REDUCED, COMPRESSED))
+    assert difference(small[:, :2, :2], plain[:, :2, :2]) < 0.03
