@@ -30,7 +30,7 @@ BEYOND = (1.13, -0.6, 0.21)  # in another zone
 
 # The fixed sphere of plane waves is neither that of pw.x nor periodic in k, which shows until the cutoff is converged.
 CONVERGED = {
-    "metal": MAGNETS["hydrogen-cold"].but(ecutwfc=30),
+    "metal": MAGNETS["hydrogen-cold"].but(ecutwfc=40),
     "hcp": MAGNETS["hcp"].but(ecutwfc=22),
 }
 
@@ -96,7 +96,7 @@ def test_the_basis_grows_to_meet_the_tolerance(solve):
     assert "off the k-mesh" in loose.warnings[0]
 
 
-DENSE = COMPRESSED | {"k_mesh": (5, 5, 5), "tolerance": 1e-2}
+DENSE = COMPRESSED | {"k_mesh": (6, 6, 6), "tolerance": 1e-2}
 
 
 @pytest.fixture(scope="module")
@@ -111,7 +111,7 @@ def test_ranks_and_threads(save, straight, tmp_path):
 
 def test_a_run_that_is_stopped_again_and_again_comes_to_the_same_end(solve, straight, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("aiida_magnon.engine.compressed.hamiltonian._CHUNK_BYTES", 1)
-    monkeypatch.setattr(passes, "_CHUNKS", 40)
+    monkeypatch.setattr(passes, "_CHUNKS", 50)
     calls = []
 
     def must_stop(self, next_seconds=0.0):

@@ -66,7 +66,7 @@ class SmallHamiltonian:
         return hamiltonian, np.eye(self.size) + inner(own, weighted(ions.projectors.overlap), real)
 
     def solve(
-        self, k: np.ndarray, spin: int, projections: np.ndarray, bands: int, dtype: DTypeLike = None
+        self, k: np.ndarray, spin: int, projections: np.ndarray, bands: int, dtype: DTypeLike | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """dtype: of the arithmetic, if not the basis's."""
         matrices = self.matrices(k, spin, projections)
