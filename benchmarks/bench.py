@@ -2,6 +2,7 @@
 
 import os
 import re
+import resource
 import shutil
 import subprocess
 import sys
@@ -9,7 +10,6 @@ import sysconfig
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,7 @@ _FIELDS: dict[str, dict[str, Any]] = {  # q in 2π/alat
     "fe-729": {"q1": 0.1, "q2": 0.1, "q3": 0.0, "ipol": 2},
     "fe-soc": {"q1": 0.15, "q2": 0.05, "q3": 0.0, "ipol": 1},
     "cri3": {"q1": 0.0, "q2": 0.57735026919, "q3": 0.0, "ipol": 2},
+    "fe-12": {"q1": 1 / 12, "q2": 1 / 12, "q3": 0.0, "ipol": 2},
     "fe-24": {"q1": 0.2, "q2": 0.0, "q3": 0.0, "ipol": 0},
     "box": {"q1": 0.1, "q2": 0.0, "q3": 0.0, "ipol": 1},
 }
@@ -38,6 +39,7 @@ REDUCED: dict[str, Any] = {"solver": "reduced", "omega_max": 600.0}
 @dataclass(frozen=True)
 class Measurement:
     wall: float  # s, of the whole command
+    cpu: float  # s, of all its processes
     step: float  # s per Lanczos step
     report: Report
     outdir: Path
@@ -47,38 +49,60 @@ class Measurement:
         return f"{self.report.memory_peak:.0f} MB per rank (estimated {self.report.memory_estimate:.0f})"
 
 
-def timed(command: Sequence[str | Path], ranks: int, folder: Path) -> tuple[str, float]:
+def _cpu_time() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def timed(command: Sequence[str | Path], ranks: int, folder: Path) -> tuple[str, float, float]:
+    """What the command printed, and its wall and CPU time."""
     launcher = ["mpirun", "--bind-to", "none", "-n", str(ranks)] if ranks > 1 else []
-    start = time.perf_counter()
+    start, used = time.perf_counter(), _cpu_time()
     done = subprocess.run([*launcher, *command], cwd=folder, env=_ENVIRONMENT, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{done.stdout[-2000:]}{done.stderr[-2000:]}\n{command[0]} failed in {folder}")
-    return done.stdout, time.perf_counter() - start
+    return done.stdout, time.perf_counter() - start, _cpu_time() - used
 
 
 class Bench:
-    """Ground states stay in `folder` for the next time."""
+    """Ground states stay in `folder` for the next time. `qe` holds turbo_magnon.x, and the pw.x of its release."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder.resolve()
+    def __init__(self, folder: Path, qe: Path | None = None, repeats: int = 1) -> None:
+        self.folder, self.qe, self.repeats = folder.resolve(), qe, repeats
 
-    def _pw(self, case: str, name: str, ranks: int) -> float:
+    def _pw(self, program: str | Path, text: str, name: str, ranks: int) -> Path:
         folder = self.folder / name
-        shutil.copytree(Path(aiida_magnon.__file__).parent / "pseudos", folder / "pseudo", dirs_exist_ok=True)
-        return timed(["pw.x", "-in", _INPUTS / f"{case}.in"], ranks, folder)[1]
-
-    @cached_property
-    def yardstick(self) -> float:
-        """Seconds of pw.x on `fe-soc`, one rank: the unit in which the speed of turbo_magnon.x is known."""
-        seconds = self._pw("fe-soc", "yardstick", 1)
-        print(f"yardstick: {seconds:.1f} s")
-        return seconds
+        if not (folder / "out" / "pwscf.save" / "data-file-schema.xml").exists():
+            shutil.copytree(Path(aiida_magnon.__file__).parent / "pseudos", folder / "pseudo", dirs_exist_ok=True)
+            (folder / "pw.in").write_text(text)
+            timed([program, "-in", "pw.in"], ranks, folder)
+        return folder
 
     def save(self, case: str) -> Path:
-        save = self.folder / case / "out" / "pwscf.save"
-        if not (save / "data-file-schema.xml").exists():
-            self._pw(case, case, 2)
-        return save
+        return self._pw("pw.x", (_INPUTS / f"{case}.in").read_text(), case, 2) / "out" / "pwscf.save"
+
+    def peer_step(self, case: str, steps: int, divisor: int = 1) -> float:
+        """Wall seconds of a pseudo-Hermitian step of turbo_magnon.x on one rank, without its set-up.
+
+        It uses no symmetry, so its time is in proportion to the k-points. With a `divisor` it runs on a mesh so many
+        times coarser along each axis, and the time is scaled up.
+        """
+        assert self.qe
+        text = (_INPUTS / f"{case}.in").read_text()
+        text = text.replace("nspin=2", "noncolin=.true., nosym=.true., noinv=.true.")  # it takes nothing else
+        text, mesh = text.rstrip().rsplit("\n", 1)
+        text += "\n" + " ".join([*(str(int(n) // divisor) for n in mesh.split()[:3]), *mesh.split()[3:]]) + "\n"
+        folder = self._pw(self.qe / "pw.x", text, f"{case}-peer", 1)
+        control = ", ".join(f"{name} = {value}" for name, value in {**_FIELDS[case], "itermax": steps}.items())
+        (folder / "magnon.in").write_text(
+            f"&lr_input prefix = 'pwscf', outdir = './out' /\n&lr_control {control}, pseudo_hermitian = .true. /\n"
+        )
+        printed = timed([self.qe / "turbo_magnon.x", "-in", "magnon.in"], 1, folder)[0]
+        (folder / "magnon.out").write_text(printed)
+        found = re.search(r"one_step *:.*CPU *(\S+)s WALL *\( *(\d+) calls", printed)
+        if not found:
+            sys.exit(f"turbo_magnon.x timed no step in {folder}")
+        return float(found[1]) / int(found[2]) * divisor**3
 
     def run(self, case: str, ranks: int = 1, wrapper: Sequence[str] = (), **changes: Any) -> Measurement:
         outdir = self.folder / "engine"
@@ -86,6 +110,6 @@ class Bench:
         outdir.mkdir(parents=True)
         values = {"outdir": outdir, "save_dir": self.save(case), "itermax": 100, **_FIELDS[case], **changes}
         (outdir / "magnon.in").write_text(write_settings(EngineSettings(**values)))
-        printed, wall = timed([*wrapper, ENGINE, "-in", "magnon.in"], ranks, outdir)
+        printed, wall, cpu = timed([*wrapper, ENGINE, "-in", "magnon.in"], ranks, outdir)
         step = re.findall(r"seconds per step: (\S+)", printed) or ["nan"]
-        return Measurement(wall, float(step[-1]), parse_report(report_path(outdir, "pwscf").read_text()), outdir)
+        return Measurement(wall, cpu, float(step[-1]), parse_report(report_path(outdir, "pwscf").read_text()), outdir)

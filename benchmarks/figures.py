@@ -5,24 +5,36 @@ import numpy as np
 from aiida_magnon.spectra import load
 from benchmarks.bench import REDUCED, Bench
 
-# turbo_magnon.x 7.5 (gfortran -O3 -march=native, FFTW, OpenBLAS, one rank): yardsticks per pseudo-Hermitian step,
-# and the steps after which its magnon peak stops moving.
-_PEER_STEP = {"fe": 0.09, "fe-soc": 0.045, "cri3": 0.5}
+# The steps after which the magnon peak of turbo_magnon.x stops moving, though its χ has not converged by then. They
+# were counted on `fe`, and for `fe-soc` on `fe-tiny`. Other cases are granted those of `fe`.
 _PEER_STEPS = {"fe": 2250, "fe-soc": 2000}
 
 
-def spectrum(bench: Bench) -> None:
-    for case, steps in _PEER_STEPS.items():
-        run = bench.run(case, **REDUCED)
-        ratio = _PEER_STEP[case] * steps * bench.yardstick / run.wall
-        print(f"{case}: {run.report.points[0].steps} functions, {run.wall:.1f} s, {ratio:.0f}x, {run.memory}")
+def _against_peer(bench: Bench, case: str, steps: int, divisor: int = 1) -> None:
+    """The two programs take turns, so that a drift of the machine's speed slows both."""
+    granted, rounds = _PEER_STEPS.get(case, _PEER_STEPS["fe"]), []
+    for _ in range(bench.repeats):
+        chain, peer = bench.run(case, itermax=steps), bench.peer_step(case, 6, divisor)
+        model = bench.run(case, **REDUCED)
+        rounds.append((peer, chain.step, peer / chain.step, model.wall, model.cpu, peer * granted / model.wall))
+    peer, step, faster, wall, cpu, sooner = np.median(rounds, axis=0)
+    (_, _, least, _, _, latest), (_, _, most, _, _, soonest) = np.min(rounds, axis=0), np.max(rounds, axis=0)
+    print(
+        f"{case}: turbo_magnon.x {peer * 1e3:.0f} ms per step, granted {granted} steps\n"
+        f"  step: {step * 1e3:.1f} ms, {faster:.1f}x ({least:.1f} to {most:.1f}), {chain.memory}\n"
+        f"  spectrum: {model.report.points[0].steps} functions, {wall:.1f} s ({cpu:.1f} s of CPU), "
+        f"{sooner:.0f}x ({latest:.0f} to {soonest:.0f}), {model.memory}",
+        flush=True,
+    )
 
 
-def step(bench: Bench) -> None:
-    for case, use_symmetry in (("fe", True), ("fe", False), ("fe-soc", False), ("cri3", False)):
-        run = bench.run(case, use_symmetry=use_symmetry, itermax=30 if case == "cri3" else 100)
-        ratio = _PEER_STEP[case] * bench.yardstick / run.step
-        print(f"{case}, symmetry {use_symmetry}: {run.step * 1e3:.1f} ms per step, {ratio:.1f}x, {run.memory}")
+def peer(bench: Bench) -> None:
+    for case in _PEER_STEPS:
+        _against_peer(bench, case, 60)
+
+
+def metal(bench: Bench) -> None:
+    _against_peer(bench, "fe-12", 20, divisor=4)
 
 
 def parallel(bench: Bench) -> None:
