@@ -134,6 +134,7 @@ def test_a_tolerance_that_is_not_met_is_named_and_a_wider_eta_meets_it(refined):
     assert rebroaden(refined, eta=20).base.attributes.get_many(["mesh_tolerance", "mesh_converged"]) == [0.005, True]
 
 
+@pytest.mark.cluster
 def test_each_mesh_is_reused_and_none_passes_for_another(refined, code, metal):
     again = run(build(code, ground_state=metal, k_mesh=(8, 8, 8), mesh_tolerance=0.005, **PATH))
     assert not jobs(again) and again.outputs.responses.q0002 == refined.outputs.responses.q0002
