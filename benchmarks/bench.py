@@ -31,6 +31,7 @@ _FIELDS: dict[str, dict[str, Any]] = {  # q in 2π/alat
     "cri3": {"q1": 0.0, "q2": 0.57735026919, "q3": 0.0, "ipol": 2},
     "fe-12": {"q1": 1 / 12, "q2": 1 / 12, "q3": 0.0, "ipol": 2},
     "fe-24": {"q1": 0.2, "q2": 0.0, "q3": 0.0, "ipol": 0},
+    "h-afm": {"q_units": "crystal", "ipol": 0},
     "box": {"q1": 0.1, "q2": 0.0, "q3": 0.0, "ipol": 1},
 }
 REDUCED: dict[str, Any] = {"solver": "reduced", "omega_max": 600.0}

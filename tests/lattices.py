@@ -107,7 +107,7 @@ class Lattice:
         model = ReducedModel((sector,), (1, 2, 3), tuple(range(len(self.positions))), len(metric), "converged", 1e-4)
         window = self.omega_max / MEV_PER_RY
         response = Response(q * ANGSTROM_PER_BOHR, 5.0, 125.0, 8.0, self.crystal, {}, model, window, window / 200)
-        return Result(replace(response, **{"symmetry": self.symmetry, "metal": False} | changes))
+        return Result(replace(response, **{"symmetry": self.symmetry, "metal": False, "trusted_q": 20.0} | changes))
 
 
 def mesh(*divisions):

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -51,7 +52,8 @@ def read_measurement(path: str | Path, columns: Sequence[str] | str | None = Non
 
 
 def parse_measurement(content: bytes, name: str, columns: Sequence[str] | str | None = None) -> Measurement:
-    lines = _decoded(content, name).translate({0x2212: "-", 0x2013: "-", 0xA0: " ", 0x1A: None}).splitlines()
+    text = unicodedata.normalize("NFKC", _decoded(content, name))
+    lines = text.translate({0x2212: "-", 0x2013: "-", 0x1A: None}).splitlines()
     names, start = _header(lines)
     body = [(number, line) for number, line in enumerate(lines[start:], start + 1) if _has_cells(line)]
     body = [(number, line) for number, line in body if not start or line.strip() != lines[start - 1].strip()]
@@ -69,7 +71,8 @@ def parse_measurement(content: bytes, name: str, columns: Sequence[str] | str | 
         names = ["x", "y", "z", "t"][: max(width - 2, 1)] + ["intensity", "error"][: width - 1]
         if width > 4:
             raise FileError(f"{name} does not name its {width} columns; add a line of names, or give the columns")
-    roles = _roles(names, name)
+    counted = {i for at in numeric for i, cell in enumerate(rows[at][1]) if _NUMBER.fullmatch(cell.replace(",", "."))}
+    roles = _roles(names, counted, name)
     blocks = [_role(each) for each in names][:3] == ["x", "y", "energy"]  # Mantid's X, Y, E
     first = numeric[0] - (blocks and numeric[0] > 0)
     return _measurement(_table(rows[first : numeric[-1] + 1], roles, blocks, separator, name), names, roles, name)
@@ -96,7 +99,7 @@ def _split_name(name: str) -> tuple[str, str]:
     name = name[1:-1] if name.startswith("(") and name.endswith(")") else name
     found = re.fullmatch(r"(.+?)(?:\s*[(\[](.*)[)\]]|[\s_/]+(?:in\s+)?([mµμu]?ev|thz|rlu|inva))", name, re.IGNORECASE)
     parts = (found[1], found[2] or found[3] or "") if found else (name, "")
-    return tuple(re.sub(r"[\W_]", "", part.casefold().replace("¹", "1")) for part in parts)  # type: ignore[return-value]
+    return tuple(re.sub(r"[\W_]", "", part.casefold()) for part in parts)  # type: ignore[return-value]
 
 
 def _role(name: str) -> str | None:
@@ -163,7 +166,8 @@ def _is_data(cells: Sequence[str], separator: str | None, named: bool) -> bool:
     return sum(value is not None for value in values) >= 2 and (named or None not in values)
 
 
-def _roles(names: Sequence[str], name: str) -> list[str | None]:
+def _roles(names: Sequence[str], counted: set[int], name: str) -> list[str | None]:
+    """`counted` are the places of the columns that hold numbers."""
     roles = [_role(each) for each in names]
     if roles[:3] == ["x", "y", "energy"]:
         return ["x", "intensity", "error", *[None] * (len(roles) - 3)]
@@ -173,15 +177,9 @@ def _roles(names: Sequence[str], name: str) -> list[str | None]:
         raise FileError(f"{name} has several columns for {twice.pop()}; give the columns, with - for those to skip")
     if "intensity" not in roles and "energy" not in roles:
         raise FileError(f"{name} has no column of intensities or energies among {', '.join(names)}; give the columns")
-    if (
-        "intensity" not in roles
-        and None in roles
-        and any(role is None and each.strip() != "-" for role, each in zip(roles, names, strict=True))
-    ):
-        unknown = next(
-            each.strip() for role, each in zip(roles, names, strict=True) if role is None and each.strip() != "-"
-        )
-        raise FileError(f"cannot tell whether the column {unknown!r} of {name} holds intensities; give the columns")
+    unknown = [each.strip() for i, each in enumerate(names) if i in counted and not roles[i] and each.strip() != "-"]
+    if unknown and "intensity" not in roles:
+        raise FileError(f"cannot tell whether the column {unknown[0]!r} of {name} holds intensities; give the columns")
     return roles
 
 

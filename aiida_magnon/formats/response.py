@@ -129,6 +129,7 @@ class Response:
     warnings: tuple[str, ...] = ()
     symmetry: Symmetry | None = None  # of the ground state with its meshes; None from the first release
     metal: bool | None = None  # None from the first release
+    trusted_q: float | None = None  # bohr⁻¹: beyond it the pseudopotentials spoil the intensity; None if not known
     compression: Compression | None = None  # None in plane waves
     k_mesh: tuple[int, int, int] | None = None  # centred on Γ; None if the k-points are the ground state's
     coarser: tuple[Coarser, ...] = ()  # the coarsest first

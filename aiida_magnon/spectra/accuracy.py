@@ -1,8 +1,9 @@
-"""Saying that a result is not converged."""
+"""Saying that a result is not converged, or is used beyond its reach."""
 
 import warnings
 
 from aiida_magnon.formats.response import Ending
+from aiida_magnon.units import ANGSTROM_PER_BOHR
 
 TRUSTED = 0.1  # the estimated error of χ, relative to its top, above which we warn
 
@@ -32,4 +33,14 @@ def unconverged(error: float | None, solver: str, ending: Ending, cut: bool) -> 
     return [
         f"{subject} not converged: the estimated error of χ is above {TRUSTED:.0%}, "
         f"so peaks may be misplaced, missing or false; {remedy}"
+    ]
+
+
+def beyond_form_factor(trusted_q: float | None, length: float) -> list[str]:
+    """The warning for an intensity at |Q| = `length` Å⁻¹; `trusted_q` is in bohr⁻¹."""
+    if trusted_q is None or length * ANGSTROM_PER_BOHR <= trusted_q * (1 + 1e-9):
+        return []
+    return [
+        f"beyond |Q| = {trusted_q / ANGSTROM_PER_BOHR:.1f} Å⁻¹ these pseudopotentials put intensities, but not "
+        "energies, more than 10% off; most ultrasoft and PAW files hold to 5 Å⁻¹ or more"
     ]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from aiida_magnon.errors import InputError, SolverError
 from aiida_magnon.formats.coefficients import is_exhausted
 from aiida_magnon.formats.response import Ending, Response
-from aiida_magnon.spectra.accuracy import ConvergenceWarning, unconverged
+from aiida_magnon.spectra.accuracy import ConvergenceWarning, beyond_form_factor, unconverged
 from aiida_magnon.spectra.analysis.axial import column_to_complete, completed, magnetic_axis
 from aiida_magnon.spectra.analysis.magnons import Magnon, among_modes, among_peaks, magnetic_atoms
 from aiida_magnon.spectra.analysis.mesherror import Matching, change_factor, most_alike, one_to_one, with_mesh_errors
@@ -166,6 +166,7 @@ class Result:
                 f"η = {eta:g} meV is below the {self.eta:g} meV at which the error of {self.error:.1e} was estimated, "
                 f"so expect {self.error * self.eta / eta:.1e} or more; run magnon-engine with a smaller eta to be sure"
             )
+        notes += beyond_form_factor(self.response.trusted_q, float(np.linalg.norm(self.q)))
         return Spectrum(self.q, grid, float(eta), chi, self.columns, tuple(notes))
 
     def peaks(

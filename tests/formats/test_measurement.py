@@ -55,6 +55,7 @@ def test_each_kind_of_file_without_its_masked_bins(name):
     "text",
     [
         CUT.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode("utf-8-sig"),
+        CUT.replace("(meV)", "（meV）").replace("10.5", "１０．５"),
         CUT.replace(",", "\t").encode("utf-16"),
         CUT.replace(",", "   ").replace("-", "−"),
         "Sample 3 at 5 K\n\n" + CUT.replace("\n", ",,\n") + ",,,\n",
@@ -73,6 +74,7 @@ def test_units_of_energy_and_columns_given_by_name():
         "energy": [30, 40],
         "error": [2, 3],
     }
+    assert parsed("Q (Å⁻¹),E (cm⁻¹),Remarks\n1,100,weak\n") == {"|Q|": [1], "energy": [pytest.approx(12.39842)]}
     with pytest.raises(InputError, match="'width' is no name"):
         parsed(CUT, "energy width")
 

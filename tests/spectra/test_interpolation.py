@@ -26,7 +26,7 @@ def wedge(lattice, *divisions, **changes):
 def as_released(result):
     model = result.response.model
     model = replace(model, sectors=tuple(replace(sector, induced=None) for sector in model.sectors))
-    return Result(replace(result.response, model=model, symmetry=None, metal=None))
+    return Result(replace(result.response, model=model, symmetry=None, metal=None, trusted_q=None))
 
 
 @pytest.mark.parametrize("name", LATTICES)
@@ -130,3 +130,12 @@ def test_beyond_the_form_factors_and_the_window(model_of):
     assert "form factors are known up to" in model.spectrum([9, 0, 0], [10], 1.0).warnings[0]
     with pytest.raises(InputError, match="outside the model"):
         model.spectrum([1, 0, 0], [151], 1.0)
+
+
+@pytest.mark.parametrize(("trusted", "warning"), [(3 * 0.529177, "beyond .Q. = 3.0 Å⁻¹ these"), (None, "= 2 Å⁻¹ with")])
+def test_a_q_beyond_the_pseudopotentials_draws_a_warning(trusted, warning):
+    model = interpolate(wedge(FERROMAGNET, 3, 3, 3, trusted_q=trusted))
+    assert not model.spectrum([1.9, 0, 0], [10], 1.0).warnings
+    with pytest.warns(UserWarning, match=warning):
+        model.powder([1, 3.1], [10], 1.0, directions=5)
+    assert bool(FERROMAGNET.result([1, 1, 1], trusted_q=trusted).spectrum([10], 1.0).warnings) == bool(trusted)

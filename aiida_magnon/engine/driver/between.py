@@ -7,7 +7,7 @@ import numpy as np
 from aiida_magnon.engine.crystal.space import Space
 from aiida_magnon.engine.groundstate.system import System
 from aiida_magnon.engine.response.channels import Channel
-from aiida_magnon.formats.groundstate import GroundState
+from aiida_magnon.formats.groundstate import GroundState, Pseudopotential
 from aiida_magnon.formats.response import Induced, Sector, Symmetry
 from aiida_magnon.spectra.models.reduced import solve_sector
 from aiida_magnon.units import ANGSTROM_PER_BOHR
@@ -15,6 +15,10 @@ from aiida_magnon.units import ANGSTROM_PER_BOHR
 _REACH = 13.0 * ANGSTROM_PER_BOHR  # bohr⁻¹; by then a 3d shell scatters about 1 % as much as at Q = 0, or less
 _NEGLIGIBLE = 3e-4  # of the induced density
 _FUNCTIONS_PER_DRIVE = 4  # as many as a cubic in the frequency has
+# Where the intensity from a d shell is within 10 % of the all-electron atom's; docs/views.md has the figures. bohr⁻¹
+_NORM_CONSERVING, _ULTRASOFT = 2.0 * ANGSTROM_PER_BOHR, 5.0 * ANGSTROM_PER_BOHR
+_OFF = 0.1
+_MAGNETIC = 0.1  # of the largest moment
 
 
 def symmetry_of(system: System) -> Symmetry:
@@ -35,6 +39,38 @@ def is_metal(state: GroundState) -> bool:
     distances = state.eigenvalues - state.fermi_energy
     filled = (distances < 0).sum(axis=1)
     return bool((np.abs(filled - state.electrons) > 1e-6).any() or np.abs(distances).min() < state.smearing_width)
+
+
+def trusted_q(state: GroundState, moments: np.ndarray) -> float:
+    """The |Q|, in bohr⁻¹, up to which the magnetic atoms scatter as they would with all their electrons.
+
+    moments: (atoms, 3).
+    """
+    sizes = np.linalg.norm(moments, axis=1)
+    return min(map(_trusted_q, {state.pseudos[atom] for atom in np.flatnonzero(sizes >= _MAGNETIC * sizes.max())}))
+
+
+def _trusted_q(pseudo: Pseudopotential) -> float:
+    """Of the occupied shell with the highest l. Only a PAW file holds the true one to compare with."""
+    shell = max((o for o in pseudo.orbitals if o.occupation > 0), key=lambda o: o.angular_momentum, default=None)
+    momentum = (
+        max((o.angular_momentum for o in pseudo.projectors), default=0) if shell is None else shell.angular_momentum
+    )
+    if momentum < 2:  # an s or p shell has faded before its core shows
+        return _REACH
+    if pseudo.augmentation is None or pseudo.partial_waves is None or shell is None:
+        return _ULTRASOFT if pseudo.augmentation and momentum == 2 else _NORM_CONSERVING
+    waves, inside = pseudo.partial_waves, slice(pseudo.projector_points)
+    kind = [(p.angular_momentum, p.total_momentum) for p in pseudo.projectors]
+    own = np.array([each == max(k for k in kind if k[0] == momentum) for each in kind])
+    amounts = own * (np.array([p.r_beta[inside] for p in pseudo.projectors]) @ (shell.r_chi * pseudo.dr)[inside])
+    true = (amounts @ waves.all_electron) ** 2 - (amounts @ waves.pseudo) ** 2
+    true[waves.points :] = 0
+    added = np.einsum("i,j,ijr->r", amounts, amounts, pseudo.augmentation.functions[0])
+    q = np.linspace(0, _REACH, 131)
+    ours, theirs = (shell.r_chi**2 + np.array([added, true])) * pseudo.dr @ np.sinc(np.outer(pseudo.r, q) / np.pi)
+    off = np.flatnonzero(np.abs(ours**2 - theirs**2) > _OFF * theirs**2)
+    return float(q[max(off[0] - 1, 0)]) if len(off) else _REACH
 
 
 def induced_magnetisation(

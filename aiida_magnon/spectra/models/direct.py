@@ -8,7 +8,7 @@ from aiida_magnon.errors import InputError
 from aiida_magnon.spectra.analysis.axial import column_to_complete, magnetic_axis
 from aiida_magnon.spectra.models.pencil import adjoint
 from aiida_magnon.spectra.models.qmesh import images, irreducible
-from aiida_magnon.spectra.models.source import Lineshape, Probes, shared_crystal
+from aiida_magnon.spectra.models.source import Lineshape, Probes, form_factor_notes, shared_crystal
 from aiida_magnon.spectra.models.symmetry import NO_SYMMETRY
 from aiida_magnon.spectra.result import Result
 from aiida_magnon.units import ANGSTROM_PER_BOHR
@@ -55,7 +55,7 @@ class Direct:
         self._images = spatial.KDTree(images(q, self.symmetry.rotations).reshape(-1, 3) @ self._reciprocal)
 
     def notes(self, longest: float) -> list[str]:
-        return []
+        return form_factor_notes(self._results[0].response, longest)
 
     def default_eta(self, resolution: float | None) -> float:
         return max(result.eta or _DEFAULT_WINDOW / 200 for result in self._results)

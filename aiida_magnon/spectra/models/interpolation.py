@@ -17,7 +17,7 @@ from aiida_magnon.spectra.models.formfactors import FormFactors
 from aiida_magnon.spectra.models.fourier import lattice_sums, reducing_matrix
 from aiida_magnon.spectra.models.pencil import adjoint, normal_modes, poles
 from aiida_magnon.spectra.models.qmesh import find_mesh
-from aiida_magnon.spectra.models.source import Lineshape, Probes, numbers, shared_crystal
+from aiida_magnon.spectra.models.source import Lineshape, Probes, form_factor_notes, numbers, shared_crystal
 from aiida_magnon.spectra.models.symmetry import ideal_symmetry
 from aiida_magnon.spectra.neutrons.sampling import DIRECTIONS, sphere
 from aiida_magnon.spectra.neutrons.spectrum import Spectrum, positive, transverse_projectors
@@ -138,6 +138,8 @@ class Interpolation:
             notes.append(f"other excitations than magnons set in above {self.omega_max:.4g} meV, where the model ends")
         if self.bandwidth > window:
             notes.append(f"magnons reach {self.bandwidth:.4g} meV, beyond the window of the runs; raise omega_max")
+        if len({result.k_mesh for result in results}) > 1:
+            notes.append("the runs are on different k-meshes, whose errors differ; compute all on the finest")
         if any(result.ending not in ("converged", "exhausted") for result in results):
             notes.append("some runs ended before they met their tolerance; raise itermax and restart them")
         return [*notes, *dict.fromkeys(warning for result in results for warning in result.warnings)]
@@ -164,8 +166,9 @@ class Interpolation:
         return FormFactors(self.crystal.cell, self._covering.divisions, max(self._reaches), samples)
 
     def notes(self, longest: float) -> list[str]:
-        reach = self._factors.reach / ANGSTROM_PER_BOHR
-        return [f"the form factors are known up to {reach:.1f} Å⁻¹, and fall to zero beyond"] if longest > reach else []
+        reach = float(self._factors.reach) / ANGSTROM_PER_BOHR
+        ended = [f"the form factors are known up to {reach:.1f} Å⁻¹, and fall to zero beyond"] * (longest > reach)
+        return ended + form_factor_notes(self._template, longest)
 
     def default_eta(self, resolution: float | None) -> float:
         return self.bandwidth / 100 if resolution is None else max(resolution / 50, self.bandwidth / 3000)
@@ -213,6 +216,8 @@ class Interpolation:
         lengths, grid = numbers("radii", radii, (-1,), "a list of lengths in Å⁻¹"), self._energies(energies)
         if lengths.min() < 0:
             raise InputError("radii must not be negative")
+        for note in self.notes(float(lengths.max())):
+            warnings.warn(note, stacklevel=2)
         unit = sphere(directions)
         tensors = transverse_projectors(unit) / len(unit)
         probes = (Probes(radius * unit, tensors, np.full(len(unit), row)) for row, radius in enumerate(lengths))

@@ -8,8 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aiida_magnon.errors import InputError
-from aiida_magnon.formats.response import Crystal, Symmetry
+from aiida_magnon.formats.response import Crystal, Response, Symmetry
+from aiida_magnon.spectra.accuracy import beyond_form_factor
+from aiida_magnon.spectra.models.symmetry import elements
 from aiida_magnon.spectra.result import Result
+
+_ANY_PSEUDO = 2.0  # Å⁻¹
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,20 @@ def shared_crystal(results: Sequence[Result]) -> Crystal:
     if len({crystal.digest for crystal in crystals if crystal}) > 1:
         raise InputError("the results are from different ground states; give those of one at a time")
     return crystals[0]
+
+
+def form_factor_notes(response: Response, longest: float) -> list[str]:
+    """For a view that reaches to |Q| = `longest` Å⁻¹."""
+    from ase.data import atomic_numbers
+
+    assert response.crystal is not None
+    heavy = any(atomic_numbers.get(symbol, 0) > atomic_numbers["Ca"] for symbol in elements(response.crystal))
+    if response.trusted_q is None and heavy and longest > _ANY_PSEUDO:
+        return [
+            f"beyond |Q| = {_ANY_PSEUDO:g} Å⁻¹ with norm-conserving pseudopotentials, or 5 Å⁻¹ with ultrasoft and PAW "
+            "ones, the intensity from a d shell can be more than 10% off"
+        ]
+    return beyond_form_factor(response.trusted_q, longest)
 
 
 def numbers(name: str, values: ArrayLike, shape: tuple[int, ...], meaning: str) -> np.ndarray:
