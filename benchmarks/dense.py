@@ -2,7 +2,7 @@
 
 from benchmarks.bench import REDUCED, Bench
 
-_ONE_Q = REDUCED | {"q1": 0.0, "q2": 0.0, "q3": 0.25, "q_units": "crystal", "ipol": 1, "eta": 10.0, "tolerance": 5e-3}
+_ONE_Q = REDUCED | {"eta": 10.0, "tolerance": 5e-3}
 
 
 def dense(bench: Bench) -> None:

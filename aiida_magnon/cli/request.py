@@ -88,7 +88,7 @@ class Request:
 
 
 def make_builder(request: Request) -> ProcessBuilder:
-    """An option counts more than the overrides, those more than a pw.x input, and that more than the protocol."""
+    """Options and overrides beat a pw.x input, and that the protocol. Only `_option_overrides` beat the overrides."""
     code = installation.choose_code(installation.ENGINE, request.code, request.computer)
     computer = code.computer
     if computer is None:

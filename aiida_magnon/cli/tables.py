@@ -135,15 +135,15 @@ def print_dispersions(found: Sequence[DispersionData]) -> None:
             node.pk,
             node.ctime.astimezone().strftime("%Y-%m-%d %H:%M"),
             values["formula"],
-            describe_theory(values),
             values["number_of_qpoints"],
             f"{values['eta']:g}",
             number(values["gap"]),
             number(values["stiffness"], ".0f"),
+            describe_theory(values),
             "unstable" if values["unstable"] else "",
         ]
 
-    columns = (">node", "made", "formula", "functional", ">q-points", ">η meV", ">gap meV", ">D meV Å²", "")
+    columns = (">node", "made", "formula", ">q-points", ">η meV", ">gap meV", ">D meV Å²", "functional", "")
     console().print(table(columns, map(row, found)) if found else "No dispersion matches.")
 
 

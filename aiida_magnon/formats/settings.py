@@ -14,6 +14,8 @@ from aiida_magnon.formats.settings_schema import DEFAULT_DISK_IO, OURS, SCHEMA, 
 _COMPONENTS = ("q1", "q2", "q3")
 _LONGEST_PREFIX = 180  # bytes; a file name has 255, and ours add up to 70
 
+CHAIN_WINDOW = 1000.0  # meV, for the `tolerance` of a chain that has no `omega_max`
+
 
 @dataclass(frozen=True)
 class EngineSettings:
@@ -43,7 +45,7 @@ class EngineSettings:
     no_hxc: bool = False
     approximation: Literal["TDDFT", "IPA"] = "TDDFT"
     solver: Literal["lanczos", "reduced"] = "lanczos"
-    omega_max: float | None = None  # meV; needed by the reduced solver and by `tolerance`
+    omega_max: float | None = None  # meV; needed by the reduced solver and by `eta`
     eta: float | None = None  # meV; the broadening at which errors are estimated; default: omega_max / 200
     tolerance: float | None = None  # default: 1e-3 for the reduced solver; Lanczos runs to `itermax`
     use_symmetry: bool = True
@@ -70,6 +72,9 @@ def read_settings(data: bytes) -> EngineSettings:
         if any(name in values for name in _COMPONENTS):
             raise InputError("both q_list and q1, q2, q3 are set; keep one or the other")
         values["q_list"] = tuple(zip(flat[0::3], flat[1::3], flat[2::3], strict=True))
+
+    if values.get("solver") != "reduced" and "tolerance" in values:
+        values.setdefault("omega_max", CHAIN_WINDOW)
 
     settings = EngineSettings(**values)
     _check_window(settings)
@@ -135,11 +140,7 @@ def _refuse_switched_on(given: dict[str, Any]) -> None:
 
 def _check_window(settings: EngineSettings) -> None:
     if settings.omega_max is None:
-        needs = {
-            "solver = 'reduced'": settings.solver == "reduced",
-            "tolerance": settings.tolerance is not None,
-            "eta": settings.eta is not None,
-        }
+        needs = {"solver = 'reduced'": settings.solver == "reduced", "eta": settings.eta is not None}
         for name, present in needs.items():
             if present:
                 raise InputError(f"{name} needs an energy window; set omega_max, in meV, in &lr_control")

@@ -91,6 +91,11 @@ def test_iron_is_known_for_a_metal(solve):
         interpolate([Result(solve("iron-one-point", (0, 0, 0), itermax=2))])
 
 
+def test_a_spectrum_of_iron_warns_beyond_its_form_factor(solve):
+    near, far = (Result(solve("iron-one-point", (x, 0, 0), itermax=2)).spectrum([10], 5.0) for x in (0.3, 1.3))
+    assert [any("beyond |Q| = 2.0" in text for text in found.warnings) for found in (near, far)] == [False, True]
+
+
 def test_how_far_each_kind_of_pseudopotential_holds(tmp_path):
     paw = read_upf(generate_pseudo(IRON_PAW, tmp_path))
     hydrogen, nickel = (read_upf(PSEUDOS / f"{name}.pz-tm.UPF") for name in ("H", "Ni"))

@@ -1,12 +1,16 @@
 """The compressed basis: against plane waves, against itself by other paths, and its parts against plain sums."""
 
+import itertools
+
 import numpy as np
 import pytest
 
+from aiida_magnon.engine.compressed.atoms import FittedProjections
 from aiida_magnon.engine.compressed.tally import Tally
 from aiida_magnon.engine.compressed.zone import Zone, keeping, ladder, regular_mesh
 from aiida_magnon.engine.crystal.cell import Cell
 from aiida_magnon.engine.crystal.symmetry import Operation, point_keys
+from aiida_magnon.engine.parallel import World
 from tests.engine.running import difference
 
 
@@ -58,3 +62,19 @@ def test_the_tally_is_the_sum_over_the_transitions(dtype):
     found = total(*tally.poles()) + np.tensordot(z[:, None] ** np.arange(len(tally.series)), tally.series, 1)
     assert difference(found, total(energies, signs, couplings)) < 1e-4
     assert len(tally.poles()[0]) < count / 2
+
+
+@pytest.mark.parametrize(("second", "ratio"), [((-0.5, 0.75**0.5), 1.6), ((0, 1), 1.6), ((0, 1), 1)])
+def test_the_fit_of_the_projections_holds_between_its_points(second, ratio):
+    """Hexagonal, tetragonal and cubic. A function with the full symmetry has one value on a whole star."""
+    cell = Cell(5 * np.array([[1, 0, 0], [*second, 0], [0, 0, ratio]]), (1, 1, 1))
+    metric, matrices = cell.vectors @ cell.vectors.T, np.reshape([*itertools.product((-1, 0, 1), repeat=9)], (-1, 3, 3))
+    rotations = matrices[np.abs(matrices @ metric @ matrices.mT - metric).max((1, 2)) < 1e-9]
+    group, zone = [Operation(rotation, np.zeros(3), np.eye(3), False) for rotation in rotations], Zone(cell)
+
+    def exact(k):
+        return np.exp(-cell.squares(k) / 2 + 0j)[:, None, None]
+
+    fitted, k = FittedProjections(zone, np.zeros((1, 3))), zone.scatter(200, np.random.default_rng(5))
+    fitted.fit(exact, group, 1e-4, World())
+    assert np.abs(fitted(k) - exact(k)).max() < 1e-3

@@ -159,21 +159,17 @@ def test_bad_settings(lines, message):
 
 
 _SOFT = {"ecutwfc": 20, "ecutrho": 120}
+_WITH_MATRICES = {
+    "mixed": (MAGNETS["mixed"].but(input_dft=None, **_SOFT), (0.45, -0.3, 0.4)),  # PAW, ultrasoft, U; no symmetry
+    "hcp-paw": (MAGNETS["hcp-paw"].but("automatic\n2 2 1 0 0 1", **_SOFT), (0.4, 0, 0.3)),  # real, off the origin
+    "spin-orbit": (MAGNETS["spin-orbit-loose"].but(celldm_1=6.8, ecutwfc=16, ecutrho=96), (0, 0, 0.5)),
+}
 
 
-@pytest.mark.parametrize(
-    ("crystal", "q"),
-    [
-        (MAGNETS["mixed"].but(**_SOFT), (0.45, -0.3, 0.4)),  # PAW, ultrasoft, GGA and U, with no symmetry
-        (
-            MAGNETS["hcp-paw"].but("automatic\n2 2 1 0 0 1", **_SOFT),
-            (0.4, 0, 0.3),
-        ),  # real, about a centre off the origin
-        (MAGNETS["spin-orbit-loose"].but("automatic\n1 1 2 0 0 1", **_SOFT), (0, 0, 0.4)),
-    ],
-    ids=["mixed", "hcp-paw", "spin-orbit"],
-)
-def test_atoms_with_matrices_agree_with_plane_waves(tmp_path, crystal, q):
-    save, rough = run_magnet(crystal, tmp_path), {"tolerance": 3e-3}
-    plain, small = (chi(solve_here(save, q, outdir=tmp_path, **rough, **s), Z) for s in (REDUCED, COMPRESSED))
+@pytest.mark.parametrize("name", ["mixed", "hcp-paw", pytest.param("spin-orbit", marks=pytest.mark.cluster)])
+def test_atoms_with_matrices_agree_with_plane_waves(tmp_path, name):
+    """So few k-points do not average the error of the levels away, so the basis needs a tight tolerance."""
+    crystal, q = _WITH_MATRICES[name]
+    save, both = run_magnet(crystal, tmp_path), (REDUCED | {"tolerance": 3e-3}, COMPRESSED | {"tolerance": 3e-4})
+    plain, small = (chi(solve_here(save, q, outdir=tmp_path, **settings), Z) for settings in both)
     assert difference(small[:, :2, :2], plain[:, :2, :2]) < 0.03

@@ -137,7 +137,6 @@ def test_lists_of_q(line):
         ("solver = 'fast'", "'lanczos' or 'reduced'"),
         ("solver = 'reduced", "line 4: the quote .* never closed"),
         ("solver = 'reduced'", "omega_max"),
-        ("tolerance = 1e-3", "omega_max"),
         ("omega_max = -1", "positive"),
         ("omega_max = 10 meV", "no unit"),
         ("omega_max = 10, eta = 20", "wider than the window"),
@@ -261,3 +260,8 @@ def test_standard_input_and_mistakes_on_the_command_line(monkeypatch, capsys, tm
     with pytest.raises(SystemExit, match="1"):
         parser.parse_args(["-bogus"])
     assert capsys.readouterr().err == "error: unrecognized arguments: -bogus; see program --help\n"
+
+
+def test_the_tolerance_of_a_chain_has_a_window_by_default():
+    found = [read_settings(f"&lr_control tolerance = 1e-3 {more} /".encode()) for more in ("", ", omega_max = 50")]
+    assert [settings.omega_max for settings in found] == [1000, 50]

@@ -25,7 +25,8 @@ def assert_same(found, expected):
 @pytest.mark.parametrize("path", sorted(PSEUDOS.glob("*.UPF")), ids=lambda path: path.name)
 def test_shipped_files_in_both_versions(path, tmp_path):
     pseudo, header = read_upf(path), read_header(path.read_bytes(), path.name)
-    assert (header.element, header.kind, header.functional) == (path.name.split(".")[0], "NC", "PZ")
+    assert (header.element, header.kind) == (path.name.split(".")[0], "NC")
+    assert header.functional == ("PBE" if ".pbe-" in path.name else "PZ")
     assert header.spin_orbit == (".rel-" in path.name)
     assert pseudo.r[-1] * pseudo.local[-1] == pytest.approx(-2 * pseudo.valence, rel=1e-5)
     assert pseudo.dr[1:-1] == pytest.approx(np.gradient(pseudo.r)[1:-1], rel=1e-3)

@@ -1,15 +1,21 @@
 """Hubbard U on its way from the builder to pw.x of any release, and from the ground state to the attributes."""
 
+from pathlib import Path
+
 import pytest
 from aiida import orm
+from aiida_pseudo.data.pseudo import UpfData
 from aiida_quantumespresso.common.hubbard import Hubbard
 from aiida_quantumespresso.data.hubbard_structure import HubbardStructureData
 from aiida_quantumespresso.utils.hubbard import HubbardUtils
 
+from aiida_magnon.data.queries import find_dispersions
+from aiida_magnon.data.theory import THEORY, read_theory
 from aiida_magnon.errors import InputError
 from aiida_magnon.workchains import pseudos
 from aiida_magnon.workchains.pwversion import pw_version
 from aiida_magnon.workchains.reuse import fingerprint
+from tests.engine.soft import make_hydrogen
 from tests.plugin.materials import build, crystal, hydrogen_builder, install_code, jobs, run
 
 ORDER = {"initial_magnetic_moments": [2, -2, 0, 0], "electronic_type": "insulator"}
@@ -114,3 +120,31 @@ def test_another_u_is_another_ground_state(code, release):
         return fingerprint({"structure": builder.structure.store(), "pseudos": dict(builder.scf.pw.pseudos)})
 
     assert mark(6) == mark(6.0) and len({mark(6), mark(5), mark(6, pbe)}) == 3
+
+
+def test_the_functional_and_u_of_a_paw_scan_can_be_queried(code, pw_code, tmp_path):
+    (tmp_path / "pseudo").mkdir()
+    make_hydrogen("H.pz-paw.UPF", tmp_path)
+    paw = UpfData(tmp_path / "pseudo" / "H.pz-paw.UPF")
+    system = {"ecutwfc": 8, "ecutrho": 48, "input_dft": "pbesol"}
+    pw = {"pseudos": {"H1": paw, "H2": paw}, "parameters": {"SYSTEM": system, "ELECTRONS": {"conv_thr": 1e-7}}}
+    overrides = {"scf": {"kpoints": [2, 2, 2], "pw": pw}}
+    node = run(hydrogen_builder(code, pw_code, overrides, hubbard={"H-1s": 2}, qpoints=[[0, 0, 0]]))
+    assert node.is_finished_ok, node.exit_message
+    found = node.outputs.dispersion
+    assert found.base.attributes.get_many(THEORY) == ["PBEsol", {"H-1s": 2}, {}, "ortho-atomic"]
+    assert abs(found.base.attributes.get("gap")) < 1
+    for criteria, matches in (
+        ({"functional": "pbesol", "hubbard": {"H-1s": 2}}, True),
+        ({"hubbard": True}, True),
+        ({"hubbard": False}, False),
+        ({"hubbard": {"H-1s": 3}}, False),
+        ({"functional": "PBE"}, False),
+    ):
+        assert (found in find_dispersions(**criteria)) == matches
+
+
+def test_u_and_v_from_the_xml_of_a_new_release():
+    cases = Path(__file__).parents[1] / "formats" / "cases"
+    found = read_theory(cases / "feo-v-7.5" / "save" / "data-file-schema.xml")
+    assert [found[name] for name in THEORY] == ["PZ", {"Fe-3d": 2}, {"Fe-3d O-2p": [1]}, "ortho-atomic"]

@@ -20,7 +20,8 @@ Projector = Callable[[np.ndarray], np.ndarray]
 """From k-points (K, 3) to ⟨function|B_i⟩, (K, i, functions); over (spin, i) and (spin, function) if those mix."""
 
 _DEGREES = 6, 8, 10, 12, 14
-_POINTS_PER_TERM = 2.5
+_STARS_PER_INVARIANT = 2.5
+_TESTS = 60
 
 
 def exact_projections(ions: Ions, basis: SmallBasis, k: np.ndarray) -> np.ndarray:
@@ -39,7 +40,7 @@ class FittedProjections:
     def __init__(self, zone: Zone, centres: np.ndarray) -> None:
         """centres: (functions, 3), the position of each function's atom."""
         self._zone, self._centres = zone, centres
-        self.degree, self.error = 0, np.inf  # relative, at the points of the fit
+        self.degree, self.error = 0, np.inf  # relative, between the points of the fit
         self.coefficients = np.empty((0, 0, 0), complex)
 
     def _terms(self, k: np.ndarray, degree: int) -> np.ndarray:
@@ -60,38 +61,44 @@ class FittedProjections:
         return values
 
     def fit(self, exact: Projector, group: Group, accuracy: float, world: World) -> None:
-        """Collective. Raise the degree until the relative error is below `accuracy`."""
+        """Collective. Raise the degree until the relative error is below `accuracy`, at points outside the fit."""
         turns = np.unique([sign * op.reciprocal for op in group for sign in (1, -1)], axis=0)
         random, points, blocks = np.random.default_rng(1), np.empty((0, 3)), []
+
+        def evaluate(k: np.ndarray) -> list[np.ndarray]:
+            share = np.array_split(k, world.size)[world.rank]
+            return [block for block in world.gather(exact(share) if len(share) else None) if block is not None]
+
+        tests = world.agree(self._zone.scatter(_TESTS, random))
+        wanted = np.concatenate(evaluate(tests))
         for self.degree in _DEGREES:
-            # Few stars cannot fix the polynomials that have the full symmetry.
-            stars = max(_POINTS_PER_TERM * len(_powers(self.degree)[0]) / len(turns), 0.25 * self.degree**2)
-            seeds = world.agree(self._zone.scatter(int(stars) + 1 - len(points) // len(turns), random))
-            new = (seeds @ turns).reshape(-1, 3)
-            share = np.array_split(new, world.size)[world.rank]
-            blocks += [block for block in world.gather(exact(share) if len(share) else None) if block is not None]
-            points = np.concatenate([points, new])
-            self.coefficients, self.error = world.on_first(lambda: self._solve(points, np.concatenate(blocks)))  # noqa: B023
+            # A star tells only one value of a polynomial that has the full symmetry.
+            stars = int(_STARS_PER_INVARIANT * _invariants(turns, self.degree)) + 1 - len(points) // len(turns)
+            new = (world.agree(self._zone.scatter(stars, random)) @ turns).reshape(-1, 3)
+            points, blocks = np.concatenate([points, new]), blocks + evaluate(new)
+            self.coefficients = world.on_first(lambda: self._solve(points, np.concatenate(blocks)))  # noqa: B023
+            self.error = world.agree(float(np.linalg.norm(self(tests) - wanted) / max(np.linalg.norm(wanted), 1e-150)))
             if self.error <= accuracy:
                 break
 
-    def _solve(self, points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
+    def _solve(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         values *= self._phases(points, values.shape[2]).conj()
-        flat = values.reshape(len(values), -1).view(float)
         orthogonal, triangle = np.linalg.qr(self._terms(points, self.degree))
-        parts = orthogonal.T @ flat
-        total = max(np.vdot(flat, flat), 1e-300)
-        error = np.sqrt(
-            max(np.vdot(flat, flat) - np.vdot(parts, parts), 0) / total * len(flat) / (len(flat) - len(parts))
-        )
+        parts = orthogonal.T @ values.reshape(len(values), -1).view(float)
         coefficients = np.ascontiguousarray(np.linalg.solve(triangle, parts)).view(complex)
-        return coefficients.reshape(len(parts), *values.shape[1:]), float(error)
+        return coefficients.reshape(len(parts), *values.shape[1:])
 
 
 @cache
 def _powers(degree: int) -> np.ndarray:
     """(3, terms)."""
     return np.array([p for p in itertools.product(range(degree + 1), repeat=3) if sum(p) <= degree]).T
+
+
+def _invariants(turns: np.ndarray, degree: int) -> int:
+    """How many polynomials up to `degree` a group of 3×3 matrices keeps: the mean trace of its action on them."""
+    factors = np.linalg.eigvals(turns)[:, :, None] ** _powers(degree)
+    return round(factors.prod(1).sum().real / len(turns))
 
 
 def centres_of(state: GroundState, positions: np.ndarray) -> np.ndarray:

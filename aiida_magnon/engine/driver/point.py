@@ -10,7 +10,7 @@ import numpy as np
 from aiida_magnon.engine.compressed.tally import affordable_eta
 from aiida_magnon.engine.control import Interrupted
 from aiida_magnon.engine.crystal.symmetry import small_group
-from aiida_magnon.engine.driver.between import is_metal, symmetry_of
+from aiida_magnon.engine.driver.between import is_metal, symmetry_of, trusted_q
 from aiida_magnon.engine.driver.chains import ChainRun, StepClock
 from aiida_magnon.engine.driver.dense import Dense
 from aiida_magnon.engine.driver.job import Job, is_interacting, window_of
@@ -39,8 +39,8 @@ def _write(job: Job, crystal: Crystal, **content: Any) -> None:
     response = Response(job.q @ system.cell.reciprocal, system.state.alat, system.cell.volume, system.state.electrons)
     response = replace(response, omega_max=window.omega_max, eta=window.eta) if window else response
     response = replace(response, crystal=crystal, warnings=tuple(job.control.warnings), **content)
-
-    response = replace(response, symmetry=symmetry_of(system), metal=is_metal(system.state))
+    reach = trusted_q(system.state, crystal.moments)
+    response = replace(response, symmetry=symmetry_of(system), metal=is_metal(system.state), trusted_q=reach)
 
     def write() -> None:
         for ipol in response.chains:
