@@ -4,8 +4,9 @@ import numpy as np
 from aiida import orm
 from anisotropy import print_anisotropy
 from common import ground_state, print_magnons, run
+from scipy.constants import angstrom, value
 
-from aiida_magnon.units import ANGSTROM_PER_BOHR
+ANGSTROM_PER_BOHR = value("Bohr radius") / angstrom
 
 # The lattice constant and the mean positions of Gorni et al., Comput. Phys. Commun. 280, 108500 (2022).
 A, IODINE_X, IODINE_HEIGHT = 12.98 * ANGSTROM_PER_BOHR, 0.3545, 2.9815 * ANGSTROM_PER_BOHR

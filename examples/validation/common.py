@@ -1,4 +1,4 @@
-"""What the scripts of this folder share: running a dispersion on this machine, and printing it.
+"""Running a dispersion of CrI₃ on this machine, and printing it.
 
 Run `aiida-magnon setup` once, then a script with `python`. A second run reuses all that the first has finished.
 """
@@ -59,40 +59,3 @@ def print_magnons(node: orm.WorkChainNode) -> None:
         q = " ".join(f"{value + 0:6.3f}" for value in result.q_crystal.round(6))
         magnons = ", ".join(f"{magnon.energy:.3f} ({magnon.intrinsic_width:.0f})" for magnon in result.magnons(eta))
         print(f"  q = {q}, {np.linalg.norm(result.q):.3f} 1/Å: {magnons or 'none'} meV", flush=True)
-
-
-def print_stiffness(node: orm.WorkChainNode) -> None:
-    stiffness, error = node.outputs.dispersion.base.attributes.get_many(["stiffness", "stiffness_error"])
-    print("  no parabola" if stiffness is None else f"  D = {stiffness:.0f} ± {error:.0f} meV Å²", flush=True)
-
-
-def near_gamma(
-    metal: orm.StructureData,
-    moment: float,
-    towards: np.ndarray,
-    mesh: int,
-    steps: int = 2,
-    ecutwfc: float = 50,
-    degauss: float = 0.01,
-) -> orm.WorkChainNode:
-    """Print Γ, `steps` of the k-mesh `towards` a point of the zone's boundary, and the stiffness."""
-    node = run(
-        f"{metal.get_formula()} {mesh}³, {ecutwfc} Ry, smearing {degauss} Ry",
-        qpoints=np.outer(range(steps + 1), 2 * towards / mesh),
-        initial_magnetic_moments={metal.get_formula(): moment},
-        omega_max=250,
-        eta=20,
-        **ground_state(metal, [mesh] * 3, ecutwfc, degauss=degauss),
-    )
-    print_magnons(node)
-    print_stiffness(node)
-    return node
-
-
-def print_sum_rule(parent: orm.WorkChainNode, q: Sequence[float]) -> None:
-    """The sum rule spans the whole spectrum, so it takes Lanczos chains, but only short ones."""
-    chains = {"magnon": {"engine": {"parameters": {"tolerance": None, "itermax": 60}}}}
-    node = run(f"{parent.label}, sum rule", ground_state=parent, qpoints=[q], solver="lanczos", overrides=chains)
-    moment = node.outputs.dispersion.base.attributes.get("total_moment")
-    total = np.linalg.norm(results(node)[0].sum_rule([2e6], eta=10))
-    print(f"  {total:.4f} μB of the ground state's {moment:.4f} μB: {total / moment - 1:+.2%}", flush=True)

@@ -6,8 +6,10 @@ It needs only pw.x and the package's commands. A second run in the same folder r
 """
 
 import argparse
+import re
 import shutil
 import subprocess
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
@@ -28,6 +30,7 @@ class Metal:
     eta: float  # meV
     near_gamma: tuple[str, ...]  # for the stiffness
     others: tuple[str, ...]
+    sharp: str  # on the mesh of pw.x, to compare the bases
     corners: dict[str, tuple[float, float, float]]  # crystal coordinates
 
     def q(self, name: str) -> np.ndarray:
@@ -47,6 +50,7 @@ METALS = {
         20,
         ("Γ", "1/12 H", "1/8 H", "1/6 H"),
         ("1/3 H", "1/3 N", "2/3 N", "N"),
+        "1/4 H",
         {"H": (0.5, 0.5, 0.5), "N": (0, 0, 0.5)},
     ),
     "Ni": Metal(
@@ -58,6 +62,7 @@ METALS = {
         20,
         ("Γ", "1/24 X", "1/12 X", "1/8 X"),
         ("1/6 X", "1/3 X", "2/3 X", "X"),
+        "1/4 X",
         {"X": (0, 0.5, 0.5)},
     ),
     "Co": Metal(
@@ -69,6 +74,7 @@ METALS = {
         30,
         (),
         ("Γ", "1/3 A", "A", "K", "M"),
+        "1/2 A",
         {"A": (0, 0, 0.5), "K": (1 / 3, 1 / 3, 0), "M": (0.5, 0, 0)},
     ),
 }
@@ -81,27 +87,39 @@ def run(program: str, text: str, folder: Path, ranks: int) -> None:
         subprocess.run([*launcher, program, "-in", f"{program}.in"], cwd=folder, stdout=log, check=True)
 
 
-def compute(name: str, metal: Metal, mesh: list[int], folder: Path, ranks: int) -> list[spectra.Result]:
+def ground_state(name: str, metal: Metal, pseudo: str, folder: Path, ranks: int) -> None:
+    if (folder / "pwscf.save" / "data-file-schema.xml").exists():
+        return
     folder.mkdir(parents=True, exist_ok=True)
-    if not (folder / "pwscf.save" / "data-file-schema.xml").exists():
-        shutil.copy(str(files("aiida_magnon") / "pseudos" / f"{name}.pz-tm.UPF"), folder)
-        positions = "".join(f"{name} {position}\n" for position in metal.atoms)
-        ground_state = f"""&control outdir = '.', pseudo_dir = '.' /
+    shutil.copy(str(files("aiida_magnon") / "pseudos" / pseudo), folder)
+    positions = "".join(f"{name} {position}\n" for position in metal.atoms)
+    text = f"""&control outdir = '.', pseudo_dir = '.' /
 &system {metal.lattice}, nat = {len(metal.atoms)}, ntyp = 1
   ecutwfc = 80, nspin = 2, occupations = 'smearing', degauss = 0.01 /
 &electrons conv_thr = 1e-10 /
-ATOMIC_SPECIES\n{name} 56 {name}.pz-tm.UPF
+ATOMIC_SPECIES\n{name} 56 {pseudo}
 ATOMIC_POSITIONS crystal\n{positions}K_POINTS automatic\n{metal.pw_mesh} 0 0 0
 """
-        run("pw.x", ground_state, folder, ranks)
-    outdir = "x".join(map(str, mesh))
-    rows = "\n".join(", ".join(map(str, metal.q(point))) for point in (*metal.near_gamma, *metal.others))
-    response = f"""&lr_input save_dir = 'pwscf.save', outdir = '{outdir}', restart = .true. /
+    run("pw.x", text, folder, ranks)
+
+
+def respond(metal: Metal, points: Sequence[str], basis: str, folder: Path, ranks: int) -> list[spectra.Result]:
+    """`basis` is a line for the engine's input."""
+    outdir, rows = re.sub(r"\W+", "-", basis), "\n".join(", ".join(map(str, metal.q(point))) for point in points)
+    text = f"""&lr_input save_dir = 'pwscf.save', outdir = '{outdir}', restart = .true. /
 &lr_control solver = 'reduced', omega_max = {metal.omega_max}, eta = {metal.eta}, tolerance = 0.004, ipol = 0
-  basis = 'compressed', k_mesh = {", ".join(map(str, mesh))}, q_units = 'crystal', q_list =\n{rows}\n/
+  {basis}, q_units = 'crystal', q_list =\n{rows}\n/
 """
-    run("magnon-engine", response, folder, ranks)
+    run("magnon-engine", text, folder, ranks)
     return spectra.load_all(folder / outdir)
+
+
+def compare_bases(name: str, metal: Metal, folder: Path, ranks: int) -> None:
+    plain, small = (
+        respond(metal, [metal.sharp], f"basis = '{basis}'", folder, ranks)[0].magnons()[0].energy
+        for basis in ("plane_waves", "compressed")
+    )
+    print(f"{name} at {metal.sharp}: {plain:.1f} meV in plane waves, {small:.1f} compressed, {small / plain - 1:+.1%}")
 
 
 def report(name: str, metal: Metal, results: list[spectra.Result], picture: Path) -> None:
@@ -125,10 +143,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("metals", nargs="+", choices=METALS)
     parser.add_argument("--mesh", nargs=3, type=int, help="in place of the metal's own")
+    parser.add_argument("--functional", choices=("pz", "pbe"), default="pz", help="pbe is there for Fe and Ni")
+    parser.add_argument("--bases", action="store_true", help="only compare the two bases, on the mesh of pw.x")
     parser.add_argument("--ranks", type=int, default=1)
-    parser.add_argument("--folder", type=Path, default=Path("metals"))
+    parser.add_argument("--folder", type=Path, default=Path("runs"))
     given = parser.parse_args()
     for name in given.metals:
-        metal = METALS[name]
-        results = compute(name, metal, given.mesh or list(metal.k_mesh), given.folder / name, given.ranks)
+        metal, folder = METALS[name], given.folder / f"{name}-{given.functional}"
+        ground_state(name, metal, f"{name}.{given.functional}-tm.UPF", folder, given.ranks)
+        if given.bases:
+            compare_bases(name, metal, folder, given.ranks)
+            continue
+        basis = f"basis = 'compressed', k_mesh = {', '.join(map(str, given.mesh or metal.k_mesh))}"
+        results = respond(metal, (*metal.near_gamma, *metal.others), basis, folder, given.ranks)
         report(name, metal, results, given.folder / f"{name}.png")

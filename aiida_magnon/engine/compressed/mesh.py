@@ -75,7 +75,8 @@ class MeshStates:
         hamiltonian, mesh = self.hamiltonian, self.mesh
         stars = places.stars.tolist()
         found = [self._kept.get((star, spin)) for star in stars]
-        if new := [index for index, states in enumerate(found) if states is None]:
+        firsts = [index if star < 0 else stars.index(star) for index, star in enumerate(stars)]
+        if new := [index for index, states in enumerate(found) if states is None and firsts[index] == index]:
             k = np.where(places.stars[new, None] < 0, places.k[new], mesh.points[places.stars[new]])
             # Those of the mesh must be the ones that made the density.
             dtype = self.dtype if places.stars.max() < 0 else None
@@ -84,6 +85,7 @@ class MeshStates:
                 found[index] = energies, vectors
                 if stars[index] >= 0 and len(self._kept) < self._room:
                     self._kept[stars[index], spin] = energies.copy(), vectors.astype(self.dtype)
+        found = [found[first] for first in firsts]
         energies = np.array([states[0] for states in found if states])
         bands = max(least, int((energies < ceiling).sum(1).max()))
         vectors = np.empty((len(stars), bands, hamiltonian.size), self.dtype)
