@@ -15,6 +15,7 @@ from aiida_magnon.calculations.qpoints import expand_qpoints, path_qpoints
 from aiida_magnon.data import DispersionData, ResponseData, SpectrumData
 from aiida_magnon.data.dispersion import point_key
 from aiida_magnon.data.queries import get_result
+from aiida_magnon.data.theory import THEORY
 from aiida_magnon.errors import InputError, MagnonError
 from aiida_magnon.formats import limits
 from aiida_magnon.formats.result import write_response
@@ -45,7 +46,9 @@ def create_image(response: ResponseData, q: orm.List) -> ResponseData:
     """The response at `q`, in crystal coordinates, to which a symmetry of the ground state takes that of `response`."""
     with tempfile.TemporaryDirectory() as scratch:
         write_response(path := Path(scratch) / "image.h5", image_at(response.get_response(), np.array(q.get_list())))
-        return ResponseData.from_file(path)
+        image = ResponseData.from_file(path)
+    image.base.attributes.set_many({name: value for name, value in response.base.attributes.items() if name in THEORY})
+    return image
 
 
 @calcfunction

@@ -14,7 +14,7 @@ from aiida_magnon.formats.coefficients import is_exhausted
 from aiida_magnon.formats.response import Ending, Response
 from aiida_magnon.spectra.accuracy import ConvergenceWarning, beyond_form_factor, unconverged
 from aiida_magnon.spectra.analysis.axial import column_to_complete, completed, magnetic_axis
-from aiida_magnon.spectra.analysis.magnons import Magnon, among_modes, among_peaks, magnetic_atoms
+from aiida_magnon.spectra.analysis.magnons import Magnon, among_modes, among_peaks, is_gain, magnetic_atoms
 from aiida_magnon.spectra.analysis.mesherror import Matching, change_factor, most_alike, one_to_one, with_mesh_errors
 from aiida_magnon.spectra.analysis.modes import Mode, find_modes
 from aiida_magnon.spectra.analysis.peaks import Peak, find_peaks
@@ -222,7 +222,11 @@ class Result:
 
     def _peaks(self, window: float, eta: float, steps: int | None, threshold: float) -> list[Peak]:
         found = find_peaks(self._susceptibility(steps), self.columns, self._axis, self.q, window, eta, threshold)
-        return self._with_stable_goldstone_modes(found)
+        found = self._with_stable_goldstone_modes(found)
+        if self.response.model and self.response.model.sites and any(peak.unstable for peak in found):
+            stable = not any(mode.unstable for mode in self._modes(eta, _WEAKEST_MODE))
+            found = [peak for peak in found if not (stable and peak.unstable)]  # see `is_gain`
+        return found
 
     def _modes(self, eta: float, threshold: float) -> list[Mode]:
         model, crystal = self.response.model, self.response.crystal
@@ -231,7 +235,8 @@ class Result:
         window, eta = self._scan(None, eta)
         floor = max(threshold * 2 * float(np.linalg.norm(crystal.moments, axis=1).max()), 1e-6)
         found = find_modes(self._model_susceptibility, model.sites, self._axis, self.q, window, eta, floor)
-        return self._with_stable_goldstone_modes(found)
+        moments = crystal.moments[list(model.sites)]
+        return self._with_stable_goldstone_modes([mode for mode in found if not is_gain(mode, moments)])
 
     def _magnons(self, window: float, eta: float, steps: int | None) -> list[Magnon]:
         crystal, atoms = self.response.crystal, magnetic_atoms(self.response)

@@ -41,6 +41,7 @@ def test_protocols_grow_stricter(code, pw_code):
         [builder.magnon.engine.parameters["tolerance"] for builder in builders],
         [builder.scf.pw.parameters["ELECTRONS"]["conv_thr"] for builder in builders],
         [builder.mesh_tolerance.value for builder in builders],
+        [builder.spectrum["eta"] for builder in builders],
         [-len(planned_qpoints(builder).get_kpoints()) for builder in builders],
     ):
         assert values[0] > values[1] > values[2]

@@ -48,5 +48,6 @@ def test_a_k_mesh_of_lower_symmetry_than_the_crystal_adds_the_points_that_it_nee
     responses = [node.outputs.responses[f"q{place:04d}"] for place in range(1, 9)]
     assert np.allclose([response.base.attributes.get("q_crystal") for response in responses], points)
     assert responses[4].get_computed() == responses[2] and len(get_responses(node)) == 6
+    assert {response.base.attributes.get("functional") for response in responses} == {"PZ"}
     assert len(get_origin(responses[4]).calculations) == 1
     assert [point.state for point in get_progress(node).points] == ["done"] * 8

@@ -79,3 +79,14 @@ def test_chains_have_no_modes():
 def test_the_error_of_a_goldstone_mode_is_reported_but_is_no_instability(rate, q, unstable):
     modes = Result(antiferromagnet(50, np.hypot(1, rate / 50), q=(q, 0, 0)).reduced(100, 0.5)).modes()
     assert [(mode.energy, mode.unstable) for mode in modes] == [(approx(-rate, rel=1e-3), unstable)] * 2
+
+
+@pytest.mark.parametrize(("sense", "expected"), [(1, [-250, 100]), (-1, [100])])
+def test_the_image_of_a_negative_absorption_is_no_instability(sense, expected):
+    """Cold smearing makes such images. Only their sense of precession tells them from a magnon of negative energy."""
+    waves = SpinWaves(np.diag([100.0, -250.0]))
+    waves.fields[[1, 3]] = 0.5 * waves.fields[[0, 2][::sense]]
+    result = Result(waves.reduced())
+    for found in result.modes(), result.peaks():
+        assert [each.energy for each in found] == approx(expected)
+        assert found[0].unstable == (sense > 0)

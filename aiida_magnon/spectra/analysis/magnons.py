@@ -59,5 +59,14 @@ def precession(mode: Mode, moments: np.ndarray) -> float:
     return -float(np.vdot(scaled, 1j * np.cross(moments / sizes, scaled)).real / np.vdot(scaled, scaled).real)
 
 
+def is_gain(mode: Mode, moments: np.ndarray) -> bool:
+    """Whether a mode of negative energy is only the image of a negative absorption, and so no instability.
+
+    Cold and Methfessel-Paxton smearing fill some states beyond 1, which gives Stoner transitions a negative weight.
+    A spin wave keeps its sense of precession when its energy turns negative; these images have the opposite one.
+    """
+    return mode.unstable and precession(mode, moments) < -0.5
+
+
 def _turns_backwards(mode: Mode, moments: np.ndarray) -> bool:
     return not mode.unstable and precession(mode, moments) < -0.1

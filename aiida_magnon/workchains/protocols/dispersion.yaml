@@ -15,6 +15,7 @@ default_inputs:
       metal: 0.26  # in the compressed basis, which makes the density self-consistent again on its own mesh
     response_distance: 0.13  # Å⁻¹; of a metal's first mesh in the compressed basis
     mesh_tolerance: 0.05
+    metal_eta: 20.0  # meV; with less, the Stoner transitions of that mesh split a damped magnon
     compressed_qpoints_per_job: 100  # they share the states and the density
   scf:
     kpoints_distance: 0.13  # Å⁻¹; of a metal in plane waves
@@ -42,6 +43,7 @@ protocols:
         insulator: 0.42
       response_distance: 0.2
       mesh_tolerance: 0.15
+      metal_eta: 30.0
     scf:
       kpoints_distance: 0.26
   balanced:
@@ -58,5 +60,6 @@ protocols:
         metal: 0.2
       response_distance: 0.09
       mesh_tolerance: 0.03
+      metal_eta: 12.0
     scf:
       kpoints_distance: 0.09

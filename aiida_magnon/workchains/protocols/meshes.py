@@ -58,6 +58,9 @@ def set_meshes(
     if any(offset):
         raise InputError("`k_mesh` is centred on Γ; give it without an offset")
     parameters |= {"basis": basis, "k_mesh": list(divisions)}
+    if metal and parameters.get("eta") is None and "eta" not in inputs["spectrum"]:
+        window = parameters["omega_max"]
+        inputs["spectrum"]["eta"] = min(max(meta["metal_eta"], window / 100), window / 20)
     if tolerance is not None:
         inputs["mesh_tolerance"] = tolerance
     if "qpoints_per_job" not in given:
