@@ -33,6 +33,7 @@ _DEFAULT_WINDOW = 1000.0  # meV
 _FLOOR = 0.25  # of the run's η. The error grows as 1/η down to here; below, the merged Stoner poles start to show
 _GOLDSTONE_ERROR = 1.0  # meV. An antiferromagnet's goes as the square root of the density's error, real or imaginary
 _WEAKEST_PEAK, _WEAKEST_MODE = 0.02, 0.05
+_FAINTEST_MODE = 1e-4  # low enough to find the mode behind any peak
 _Found = TypeVar("_Found", bound=Magnon)
 
 
@@ -223,10 +224,11 @@ class Result:
     def _peaks(self, window: float, eta: float, steps: int | None, threshold: float) -> list[Peak]:
         found = find_peaks(self._susceptibility(steps), self.columns, self._axis, self.q, window, eta, threshold)
         found = self._with_stable_goldstone_modes(found)
-        if self.response.model and self.response.model.sites and any(peak.unstable for peak in found):
-            stable = not any(mode.unstable for mode in self._modes(eta, _WEAKEST_MODE))
-            found = [peak for peak in found if not (stable and peak.unstable)]  # see `is_gain`
-        return found
+        if not (self.response.model and self.response.model.sites and any(peak.unstable for peak in found)):
+            return found
+        # An instability shows in the moments of the atoms too, where it can be told from `is_gain`.
+        true = [mode.energy for mode in self._modes(eta, _FAINTEST_MODE) if mode.unstable]
+        return [peak for peak in found if not peak.unstable or any(abs(e - peak.energy) < peak.width for e in true)]
 
     def _modes(self, eta: float, threshold: float) -> list[Mode]:
         model, crystal = self.response.model, self.response.crystal
