@@ -1,8 +1,10 @@
 """The cost of dense meshes in the compressed basis, against plane waves."""
 
+from typing import Any
+
 from benchmarks.bench import REDUCED, Bench
 
-_ONE_Q = REDUCED | {"eta": 10.0, "tolerance": 5e-3}
+_ONE_Q: dict[str, Any] = REDUCED | {"eta": 10.0, "tolerance": 5e-3}
 
 
 def dense(bench: Bench) -> None:

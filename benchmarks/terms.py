@@ -53,7 +53,7 @@ def _save(bench: Bench, case: str, mesh: int) -> Path:
     save = folder / "out" / "pwscf.save"
     if not (save / "data-file-schema.xml").exists():
         places = [
-            Path(aiida_magnon.__file__).parent / "pseudos",
+            str(Path(aiida_magnon.__file__).parent / "pseudos"),
             *os.environ.get("MAGNON_PSEUDOS", "").split(os.pathsep),
         ]
         source = next((path for place in places if (path := Path(place) / file).exists()), None)
@@ -69,7 +69,8 @@ def _save(bench: Bench, case: str, mesh: int) -> Path:
 def _run(save: Path, q: tuple[float, ...], **changes: Any) -> tuple[float, int, Report]:
     """The CPU seconds, the k-points of the response, and the report. The result stays beside the save folder."""
     outdir = save.parent
-    values = {"outdir": outdir, "q_units": "crystal", "q1": q[0], "q2": q[1], "q3": q[2], "ipol": 1, "itermax": 100}
+    values: dict[str, Any] = {"outdir": outdir, "ipol": 1, "itermax": 100}
+    values |= {"q_units": "crystal", "q1": q[0], "q2": q[1], "q3": q[2]}
     (outdir / "magnon.in").write_text(write_settings(EngineSettings(**values | REDUCED | changes)))
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     printed = timed([ENGINE, "-in", "magnon.in"], 1, outdir)[0]

@@ -47,7 +47,7 @@ def build_dispersion(
     missing = [point_key(index) for index in range(len(all_points)) if index not in spectra]
     places: dict[str, list[str]] = {}
     for key, each in zip(keys, values, strict=True):
-        empty = [] if each["branches"] else [f"no magnon below {each['omega_max']:g} meV"]
+        empty = [] if each["branches"] else [f"no magnon below {each['omega_max']:g} meV; raise `omega_max`"]
         for warning in each["warnings"] + empty:
             places.setdefault(warning, []).append(key)
     if missing:

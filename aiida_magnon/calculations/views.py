@@ -94,7 +94,7 @@ def _run(function: Any, parameters: Mapping[str, Any], **inputs: orm.Data) -> or
 
 
 def _is_plain(value: Any) -> bool:
-    if isinstance(value, Mapping | list | tuple | np.ndarray) and getattr(value, "ndim", 1):
+    if isinstance(value, Mapping | list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
         return all(map(_is_plain, value.values() if isinstance(value, Mapping) else value))
     return value is None or isinstance(value, str) or (np.isscalar(value) and bool(np.isfinite(value)))
 
@@ -129,7 +129,7 @@ def _cell_of_file(name: str, nodes: Sequence[orm.Node], response: ResponseData) 
     crystal = response.get_response().crystal
     assert crystal is not None
     edges = np.sort(np.linalg.norm([cell, find_parent(crystal).cell * ANGSTROM_PER_BOHR], axis=2))
-    return cell if name == "file" or (name == "conventional" and np.allclose(*edges, rtol=1e-3)) else name
+    return cell if name == "file" or (name == "conventional" and np.allclose(edges[0], edges[1], rtol=1e-3)) else name
 
 
 def store_misfit(view: ViewData, path: str | Path, **parameters: Any) -> orm.ArrayData:

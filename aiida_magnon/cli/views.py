@@ -38,14 +38,14 @@ class Drawing:
                 raise InputError(f"{path} holds the measured data; write the view to another file")
         if self.data is None and (self.columns or self.no_fit or self.tolerance):
             raise InputError("--columns, --no-fit and --tolerance are about measured data; give --data")
-        self.measurement = self.data and spectra.read_measurement(self.data, self.columns)
+        self.measurement = None if self.data is None else spectra.read_measurement(self.data, self.columns)
 
     def write(self, view: spectra.View, formula: str, node: Any = None) -> None:
         for warning in view.warnings:
             warn(warning)
         click.echo(view.caption)
         options: dict[str, Any] = {"fit": not self.no_fit} | ({"tolerance": self.tolerance} if self.tolerance else {})
-        comparison = self.measurement and spectra.compare(view, self.measurement, **options)
+        comparison = spectra.compare(view, self.measurement, **options) if self.measurement else None
         if comparison and self.data:
             click.echo(comparison)
             if node is not None:

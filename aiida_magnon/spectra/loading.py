@@ -36,7 +36,7 @@ def load(source: str | PathLike[str] | BinaryIO, prefix: str | None = None) -> R
 def load_all(source: str | PathLike[str], prefix: str | None = None) -> list[Result]:
     """The results of all q in the `outdir` of a run with `q_list`. Of anything else, the one that `load` gives."""
     folders = sorted(folder for folder in Path(source).expanduser().glob("q[0-9][0-9][0-9][0-9]*") if folder.is_dir())
-    return [load(folder, prefix) for folder in folders or [source]]
+    return [load(folder, prefix) for folder in folders] or [load(source, prefix)]
 
 
 def read_folder(outdir: Path, prefix: str, columns: Sequence[int] = ()) -> tuple[Response, list[Path]]:

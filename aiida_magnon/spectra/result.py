@@ -33,7 +33,7 @@ _DEFAULT_WINDOW = 1000.0  # meV
 _FLOOR = 0.25  # of the run's η. The error grows as 1/η down to here; below, the merged Stoner poles start to show
 _GOLDSTONE_ERROR = 1.0  # meV. An antiferromagnet's goes as the square root of the density's error, real or imaginary
 _WEAKEST_PEAK, _WEAKEST_MODE = 0.02, 0.05
-_FAINTEST_MODE = 1e-4  # low enough to find the mode behind any peak
+_WEAKEST_INSTABILITY = 0.01  # as `_WEAKEST_MODE`. Cold smearing gives nickel false ones of up to 0.008
 _Found = TypeVar("_Found", bound=Magnon)
 
 
@@ -204,7 +204,7 @@ class Result:
         """At most one magnon for each magnetic atom, by ascending energy: modes if there are any, else peaks."""
         window, eta = self._scan(omega_max, eta)
         self._warn(window, eta, steps)
-        found = self._on_all_meshes(lambda result: result._magnons(window, eta, steps), one_to_one, eta)
+        found: list[Magnon] = self._on_all_meshes(lambda result: result._magnons(window, eta, steps), one_to_one, eta)
         return [magnon for magnon in found if magnon.energy <= window or isinstance(magnon, Peak)]
 
     def sum_rule(self, bounds: ArrayLike, eta: float, *, steps: int | None = None) -> np.ndarray:
@@ -226,8 +226,8 @@ class Result:
         found = self._with_stable_goldstone_modes(found)
         if not (self.response.model and self.response.model.sites and any(peak.unstable for peak in found)):
             return found
-        # An instability shows in the moments of the atoms too, where it can be told from `is_gain`.
-        true = [mode.energy for mode in self._modes(eta, _FAINTEST_MODE) if mode.unstable]
+        # An instability is a mode of the atoms' moments. Cold smearing makes faint or `is_gain` peaks that are none.
+        true = [mode.energy for mode in self._modes(eta, _WEAKEST_INSTABILITY) if mode.unstable]
         return [peak for peak in found if not peak.unstable or any(abs(e - peak.energy) < peak.width for e in true)]
 
     def _modes(self, eta: float, threshold: float) -> list[Mode]:
@@ -244,7 +244,12 @@ class Result:
         crystal, atoms = self.response.crystal, magnetic_atoms(self.response)
         if crystal is not None and atoms and (modes := self._modes(eta, _WEAKEST_MODE)):
             return among_modes(modes, crystal.moments[list(atoms)])
-        return among_peaks(self._peaks(window, eta, steps, _WEAKEST_PEAK), None if atoms is None else len(atoms))
+        peaks = self._peaks(window, eta, steps, _WEAKEST_PEAK)
+        if crystal is not None and self.response.model and self.response.model.sites:
+            # With the magnon above the window, the strongest peak in it is a stray Stoner transition.
+            whole = 2 * np.pi * np.linalg.norm(crystal.moments, axis=1).max()
+            peaks = [peak for peak in peaks if peak.weight > _WEAKEST_PEAK * whole]
+        return among_peaks(peaks, None if atoms is None else len(atoms))
 
     @cached_property
     def _coarser(self) -> list[tuple[float, "Result"]]:

@@ -59,10 +59,10 @@ def get_progress(node: orm.Node, live: bool = False) -> Progress:
 
     latest = _add_spectra(node, points)
     batches = node.base.links.get_outgoing(link_type=LinkType.CALL_WORK, link_label_filter="magnon_%").all_nodes()
-    for batch in sorted(batches, key=lambda batch: batch.pk):
+    for pk, batch in sorted((batch.pk or 0, batch) for batch in batches):
         keys = batch.base.extras.get("qpoints", [])
         for key in keys:
-            if latest.get(key, batch.pk) < batch.pk and not batch.is_failed:  # it has gone on to a finer k-mesh
+            if latest.get(key, pk) < pk and not batch.is_failed:  # it has gone on to a finer k-mesh
                 points[key].state = "waiting"
         if any(points[key].state == "waiting" for key in keys):
             _add_batch(batch, [points[key] for key in keys], live)

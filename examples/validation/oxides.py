@@ -31,7 +31,7 @@ class Oxide:
 OXIDES = {"NiO": Oxide("Ni-3d=6.2", 200, 1.0, (-1.37, 19.01)), "MnO": Oxide("Mn-3d=3.9", 60, 2.5, (0.77, 0.89))}
 # In the crystal coordinates of the rhombohedral magnetic cell.
 PATH = {"T": (0.5, 0.5, 0.5), "Γ": (0, 0, 0), "F": (0.5, 0.5, 0), "L": (0.5, 0, 0)}
-BETWEEN = ("1/8 1/8 0", "3/8 1/8 1/8", "9/8 9/8 3/8", "11/8 11/8 11/8")  # the last two beyond the first zone
+BETWEEN = ("1/8 1/8 0", "3/8 1/8 1/8", "9/8 7/8 3/8", "11/8 11/8 11/8")  # the last two beyond the first zone
 
 
 def launch(label: str, *options: str | float | Path) -> orm.WorkChainNode:
@@ -45,12 +45,14 @@ def results(node: orm.WorkChainNode) -> list[spectra.Result]:
     return [spectrum.get_response_node().get_result() for spectrum in node.outputs.dispersion.get_spectra()]
 
 
-def spin_waves(cell: np.ndarray, q: np.ndarray, spin: float, exchange: np.ndarray) -> np.ndarray:
-    """In meV at Cartesian `q`, for the two nearest shells. The opposite spins lie at the centre of the cell."""
+def spin_waves(cell: np.ndarray, q: np.ndarray, spin: float, j1: float, j2: float, split: float = 0.0) -> np.ndarray:
+    """In meV at Cartesian `q`. J₁ is larger by `split` between opposite spins than between parallel ones."""
     edge = (2 * abs(np.linalg.det(cell))) ** (1 / 3)  # of the chemical cube
     lattice, sums = np.array(list(itertools.product(range(-3, 4), repeat=3))), []
-    for bonds in lattice @ cell, (lattice + 0.5) @ cell:
-        couplings = np.isclose(np.linalg.norm(bonds, axis=1)[:, None], [edge / np.sqrt(2), edge], rtol=0.02) @ exchange
+    for shift, nearest in (0, j1 - split / 2), (0.5, j1 + split / 2):  # the opposite spins lie at the cell's centre
+        bonds = (lattice + shift) @ cell
+        shells = np.isclose(np.linalg.norm(bonds, axis=1)[:, None], [edge / np.sqrt(2), edge], rtol=0.02)
+        couplings = shells @ [nearest, j2]
         sums.append((np.cos(q @ bonds.T) @ couplings, couplings.sum()))
     (parallel, parallel_at_0), (opposite, opposite_at_0) = sums
     return spin * np.sqrt(np.maximum((parallel - parallel_at_0 + opposite_at_0) ** 2 - opposite**2, 0))
@@ -59,11 +61,13 @@ def spin_waves(cell: np.ndarray, q: np.ndarray, spin: float, exchange: np.ndarra
 def compare_with_neutrons(name: str, oxide: Oxide, node: orm.WorkChainNode, model: spectra.Interpolation) -> None:
     cell, found = np.array(node.inputs.structure.cell), results(node)
     q, ours = np.array([result.q for result in found]), node.outputs.bands.get_bands()[:, 0]
-    fit = least_squares(lambda exchange: spin_waves(cell, q, oxide.spin, exchange) - ours, oxide.measured)
-    theirs = spin_waves(cell, q, oxide.spin, np.array(oxide.measured))
+    fit = least_squares(lambda exchange: spin_waves(cell, q, oxide.spin, *exchange) - ours, (*oxide.measured, 0.1))
+    theirs = spin_waves(cell, q, oxide.spin, *oxide.measured)
     print(f"  gap {ours[0]:.2f} meV; highest magnon {ours.max():.1f} meV, measured {theirs.max():.1f}")
-    print("  J₁ and J₂: {:.2f} and {:.2f} meV, measured {:.2f} and {:.2f}".format(*fit.x, *oxide.measured))
-    print(f"  that fit misses our energies by up to {np.abs(fit.fun).max():.2f} meV")
+    print("  J₁ and J₂: {:.2f} and {:.2f} meV, measured {:.2f} and {:.2f}".format(*fit.x[:2], *oxide.measured))
+    print(
+        f"  that fit splits J₁ by {fit.x[2]:.2f} meV, and misses our energies by up to {np.abs(fit.fun).max():.2f} meV"
+    )
 
     corners = np.array(list(PATH.values())) @ (2 * np.pi * np.linalg.inv(cell).T)
     ticks = np.cumsum([0, *np.linalg.norm(np.diff(corners, axis=0), axis=1)])
@@ -71,7 +75,7 @@ def compare_with_neutrons(name: str, oxide: Oxide, node: orm.WorkChainNode, mode
     path = np.transpose([np.interp(distances, ticks, column) for column in corners.T])
     axes = (figure := Figure((6, 3.6), layout="constrained")).subplots()
     axes.plot(distances, [model.magnons(point)[0].energy for point in path], label=f"PBE + U, {oxide.hubbard} eV")
-    axes.plot(distances, spin_waves(cell, path, oxide.spin, np.array(oxide.measured)), "k--", label="fit to neutrons")
+    axes.plot(distances, spin_waves(cell, path, oxide.spin, *oxide.measured), "k--", label="fit to neutrons")
     axes.set(title=name, ylabel="energy (meV)", xticks=ticks, xticklabels=PATH, xlim=ticks[[0, -1]], ylim=(0, None))
     axes.legend()
     figure.savefig(f"{name}.png", dpi=90)

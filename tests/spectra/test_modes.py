@@ -90,3 +90,12 @@ def test_the_image_of_a_negative_absorption_is_no_instability(sense, expected):
     for found in result.modes(), result.peaks():
         assert [each.energy for each in found] == approx(expected)
         assert found[0].unstable == (sense > 0)
+
+
+def test_faint_transitions_below_a_magnon_outside_the_window_are_no_magnon_and_no_instability():
+    waves = SpinWaves(np.diag([5000.0, -250.0, 120.0]))
+    for faint in 1, 2:
+        waves.fields[[faint, faint + 3]] = 0.06 * waves.fields[[0, 3]]
+    result = Result(waves.reduced())
+    assert [peak.energy for peak in result.peaks()] == approx([120])
+    assert result.magnons() == []

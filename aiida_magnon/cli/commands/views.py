@@ -96,7 +96,7 @@ _crystal = _together(
         metavar="U V W DEGREES SHARE",
         help="A twin, turned about that axis, and its share of the volume. Repeatable.",
     ),
-    option("--vertical", **_HKL | {"metavar": "U V W"}, help="The axis z of the polarisation."),
+    option("--vertical", type=NUMBER, nargs=3, metavar="U V W", help="The axis z of the polarisation."),
 )
 _spectrometer = _together(
     option("-T", "--temperature", type=NUMBER, metavar="K", help="For the Bose factor.  [default: 0]"),

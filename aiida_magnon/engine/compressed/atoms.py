@@ -63,7 +63,8 @@ class FittedProjections:
     def fit(self, exact: Projector, group: Group, accuracy: float, world: World) -> None:
         """Collective. Raise the degree until the relative error is below `accuracy`, at points outside the fit."""
         turns = np.unique([sign * op.reciprocal for op in group for sign in (1, -1)], axis=0)
-        random, points, blocks = np.random.default_rng(1), np.empty((0, 3)), []
+        random, points = np.random.default_rng(1), np.empty((0, 3))
+        blocks: list[np.ndarray] = []
 
         def evaluate(k: np.ndarray) -> list[np.ndarray]:
             share = np.array_split(k, world.size)[world.rank]
@@ -71,13 +72,14 @@ class FittedProjections:
 
         tests = world.agree(self._zone.scatter(_TESTS, random))
         wanted = np.concatenate(evaluate(tests))
+        size = max(float(np.linalg.norm(wanted)), 1e-150)
         for self.degree in _DEGREES:
             # A star tells only one value of a polynomial that has the full symmetry.
             stars = int(_STARS_PER_INVARIANT * _invariants(turns, self.degree)) + 1 - len(points) // len(turns)
             new = (world.agree(self._zone.scatter(stars, random)) @ turns).reshape(-1, 3)
             points, blocks = np.concatenate([points, new]), blocks + evaluate(new)
             self.coefficients = world.on_first(lambda: self._solve(points, np.concatenate(blocks)))  # noqa: B023
-            self.error = world.agree(float(np.linalg.norm(self(tests) - wanted) / max(np.linalg.norm(wanted), 1e-150)))
+            self.error = world.agree(float(np.linalg.norm(self(tests) - wanted)) / size)
             if self.error <= accuracy:
                 break
 

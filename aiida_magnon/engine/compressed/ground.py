@@ -53,7 +53,7 @@ class DenseGround:
     def export(self) -> tuple[dict[str, Any], Iterator[tuple[str, np.ndarray]]]:
         """A header and arrays for `restore`."""
         assert self.basis
-        header = {"error": self.error, "checked": self._checked, "real": self.basis.is_real}
+        header: dict[str, Any] = {"error": self.error, "checked": self._checked, "real": self.basis.is_real}
         header |= {"degree": self._projections.degree, "meshes": list(self._densities)}
         arrays = {"miller": self.basis.miller, "basis": self.basis.vectors, "fit": self._projections.coefficients}
         return header, iter((arrays | {f"density/{index}": part for index, part in self._densities.items()}).items())

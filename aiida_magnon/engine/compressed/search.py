@@ -97,7 +97,7 @@ class Search:
         candidates = functions.orthogonalised(functions.separate(np.concatenate(whole)), self.shells[1:])
         norms, directions = np.linalg.eigh(functions.gram(candidates))
         norms, directions = norms[::-1], directions[:, ::-1]
-        kept = min(max(_PER_ROUND, len(self.shells[1])), np.count_nonzero(norms > max(1e-3 * norms[0], 1e-12)))
+        kept = min(max(_PER_ROUND, len(self.shells[1])), int(np.count_nonzero(norms > max(1e-3 * norms[0], 1e-12))))
         while 0 < kept < len(norms) and norms[kept] > 0.9 * norms[kept - 1]:  # split no multiplet
             kept += 1
         return functions.covariant(combine(candidates, directions[:, :kept]), self.shells[1:])

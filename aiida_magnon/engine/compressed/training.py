@@ -119,9 +119,10 @@ class Trainer:
             kept = (np.arange(spins)[:, None] * basis.size + np.arange(count)).ravel()
             if len(kept) < 2 * max(len(item.levels) for item in solved) and count < basis.size:
                 return np.inf
+            block = np.s_[:, kept[:, None], kept]
             misses = [
-                lowest(*(m if m is None else m[:, kept[:, None], kept] for m in pair), len(s.levels))[0][0] - s.levels  # type: ignore[call-arg]
-                for s, pair in zip(solved, matrices, strict=True)
+                lowest(h[block], None if overlap is None else overlap[block], len(s.levels))[0][0] - s.levels
+                for s, (h, overlap) in zip(solved, matrices, strict=True)
             ]
             return float(np.sqrt(np.mean(np.concatenate(misses) ** 2))) / SCALE
 

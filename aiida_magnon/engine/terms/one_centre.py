@@ -129,7 +129,7 @@ def _differences(r: np.ndarray, dr: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
     pw.x takes the gradient and the divergence so. That moves semicore levels by some 5e-5 Ry on the usual meshes.
     """
-    forward = np.gradient(np.eye(len(r)), r, axis=0, edge_order=2)
+    forward = np.asarray(np.gradient(np.eye(len(r)), r, axis=0, edge_order=2))
     backward = -forward.T * dr / dr[:, None]
     backward[:3], backward[-3:] = forward[:3], forward[-3:]
     return forward, backward

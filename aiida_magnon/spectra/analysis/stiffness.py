@@ -46,7 +46,7 @@ def fit_stiffness(
         if np.abs(_fit(x, y, 1)[2]).max() < _MISFIT * np.ptp(y):
             (gap, slope), scatter, _ = best = _fit(x, y, 2)
             errors = np.hypot(scatter, best[0] - _fit(x, y, 3 if count > 3 else 1)[0])
-            changes = [] if mesh_changes is None else [mesh_changes[index] for index in np.flatnonzero(used)]
+            changes = [] if mesh_changes is None else [mesh_changes[int(i)] for i in np.flatnonzero(used)]
             fitted = (float(gap), float(errors[0]), float(slope / top**2), float(errors[1] / top**2))
             return Stiffness(*fitted, len(x), *_mesh_errors(x, top, changes))
     return None

@@ -64,6 +64,7 @@ def check_results(results: Sequence[Result]) -> tuple[int, ...]:
             f"this magnet is a metal, whose Fermi surface makes interpolation between q-points fail; {DIRECTLY}, "
             "or, if it has a gap that the smearing hides, run pw.x with fixed occupations"
         )
+    sites: tuple[int, ...] = ()
     for result in results:
         model, axis = result.response.model, magnetic_axis(result.response)
         if model is None or not model.sites:
@@ -75,7 +76,8 @@ def check_results(results: Sequence[Result]) -> tuple[int, ...]:
             raise InputError("a field along the moments excites no magnon; run magnon-engine again with ipol = 0")
         if model.ending == "stopped":
             raise InputError(f"the run at {_named(result)} was stopped early; finish it with restart = .true.")
-    return model.sites
+        sites = model.sites
+    return sites
 
 
 def _named(result: Result) -> str:

@@ -49,7 +49,7 @@ def given_resolution(widths: Any) -> Resolution:
     """From a function, one width, or pairs of energy and width, between which it is linear."""
     if callable(widths):
         return lambda energies: np.broadcast_to(np.asarray(widths(energies), float), energies.shape)
-    pairs = [(0, widths)] if np.isscalar(widths) else widths
+    pairs: Any = [(0, widths)] if np.isscalar(widths) else widths
     table = numbers("energy_resolution", pairs, (-1, 2), "a full width in meV, or pairs of energy and full width")
     table = table[np.argsort(table[:, 0])]
     return lambda energies: np.interp(energies, *table.T)

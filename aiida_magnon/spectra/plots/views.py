@@ -44,7 +44,7 @@ def view(
     style = {"norm": norm, "cmap": colormaps["RdBu_r" if signed else "viridis"].with_extremes(bad="0.85")}
     panels = figure.subplots(1, 3 if maps else 1, sharex=True, sharey=True, squeeze=False)[0]
     x, y = (axis.values for axis in view.axes)
-    shown = np.maximum(values, norm.vmin) if isinstance(norm, LogNorm) else values
+    shown = np.maximum(values, high / 10**_DECADES) if isinstance(norm, LogNorm) else values
     mesh = panels[0].pcolormesh(edges(x), edges(y), shown.T, rasterized=True, **style)
     figure.colorbar(mesh, ax=panels[:2], label=label, extend="both" if signed else "max")
     if comparison and maps:
@@ -86,7 +86,8 @@ def _points_as_map(panel: Axes, places: np.ndarray, values: np.ndarray, style: d
     """As pixels if they lie on a grid, else as dots."""
     (x, columns), (y, rows) = (np.unique(each.round(6), return_inverse=True) for each in places.T)
     if min(len(x), len(y)) < 2 or len(x) * len(y) > 5 * len(values):
-        return panel.scatter(*places.T, c=values, s=np.clip(20000 / len(values), 2, 25), linewidths=0, **style)
+        size = np.clip(20000 / len(values), 2, 25)
+        return panel.scatter(places[:, 0], places[:, 1], size, values, linewidths=0, **style)
     grid = np.full((len(y), len(x)), np.nan)
     grid[rows, columns] = values
     return panel.pcolormesh(edges(x), edges(y), grid, rasterized=True, **style)

@@ -170,7 +170,7 @@ def _multicollinear(c: float, jets: np.ndarray, frames: np.ndarray, rule: np.nda
                     for i in range(4):
                         for j in range(4):
                             hessian[4 * a + i, 4 * b + j] += plain * second[i, j].real + radial * second[i, j].imag
-        floor = 1e-14 * (own @ own) + 1e-60
+        floor = 1e-14 * float(own @ own) + 1e-60
         for a in range(3):  # the turns about the principal axes are orthogonal
             _turned(frame[:, a], own, turn)
             slope -= turn * ((turn @ slope) / (turn @ turn + floor))
