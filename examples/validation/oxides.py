@@ -55,7 +55,8 @@ def spin_waves(cell: np.ndarray, q: np.ndarray, spin: float, j1: float, j2: floa
         couplings = shells @ [nearest, j2]
         sums.append((np.cos(q @ bonds.T) @ couplings, couplings.sum()))
     (parallel, parallel_at_0), (opposite, opposite_at_0) = sums
-    return spin * np.sqrt(np.maximum((parallel - parallel_at_0 + opposite_at_0) ** 2 - opposite**2, 0))
+    squares = (parallel - parallel_at_0 + opposite_at_0) ** 2 - opposite**2
+    return spin * np.sign(squares) * np.sqrt(np.abs(squares))  # an imaginary energy counts as negative, as in ours
 
 
 def compare_with_neutrons(name: str, oxide: Oxide, node: orm.WorkChainNode, model: spectra.Interpolation) -> None:
@@ -63,7 +64,9 @@ def compare_with_neutrons(name: str, oxide: Oxide, node: orm.WorkChainNode, mode
     q, ours = np.array([result.q for result in found]), node.outputs.bands.get_bands()[:, 0]
     fit = least_squares(lambda exchange: spin_waves(cell, q, oxide.spin, *exchange) - ours, (*oxide.measured, 0.1))
     theirs = spin_waves(cell, q, oxide.spin, *oxide.measured)
-    print(f"  gap {ours[0]:.2f} meV; highest magnon {ours.max():.1f} meV, measured {theirs.max():.1f}")
+    for name_of_q, index in ("Γ", 0), ("highest", ours.argmax()), ("lowest beyond Γ", 1 + ours[1:].argmin()):
+        error = found[index].magnons()[0].energy_error
+        print(f"  {name_of_q}: {ours[index]:.2f} ± {error:.2f} meV, measured {theirs[index]:.1f}")
     print("  J₁ and J₂: {:.2f} and {:.2f} meV, measured {:.2f} and {:.2f}".format(*fit.x[:2], *oxide.measured))
     print(
         f"  that fit splits J₁ by {fit.x[2]:.2f} meV, and misses our energies by up to {np.abs(fit.fun).max():.2f} meV"
@@ -94,7 +97,7 @@ def compare_with_direct_runs(model: spectra.Interpolation, direct: list[spectra.
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("oxides", nargs="+", choices=OXIDES)
-    parser.add_argument("--mesh", type=int, default=4, help="k-points along each axis; a multiple of 4 holds the q")
+    parser.add_argument("--mesh", type=int, default=8, help="k-points of the response along each axis; 8 holds all q")
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--between", action="store_true", help="also compute q between those of the mesh")
     given = parser.parse_args()
@@ -102,8 +105,9 @@ if __name__ == "__main__":
     for name in given.oxides:
         oxide, file = OXIDES[name], Path(__file__).parents[1] / "structures" / f"{name}.mcif"
         response = "--omega-max", oxide.omega_max, "--ranks", given.ranks, "--q-per-job", 20
+        response += "--basis", "compressed", "--response-mesh", *[given.mesh] * 3
         physics = "--hubbard", oxide.hubbard, "--insulator", "--pseudo-family", "MagnonExamples/2/PBE/SR"
-        node = launch(f"{name}+U", file, *physics, "--k-mesh", *[given.mesh] * 3, "--q-mesh", 4, 4, 4, *response)
+        node = launch(f"{name}+U", file, *physics, "--k-mesh", 4, 4, 4, "--q-mesh", 4, 4, 4, *response)
         model = spectra.interpolate(results(node))
         print(f"{name} on {given.mesh}³ k-points")
         compare_with_neutrons(name, oxide, node, model)
