@@ -24,9 +24,9 @@ def test_a_family_of_ones_own(magnon, tmp_path):
         shutil.copy(PSEUDOS / name, tmp_path)
     assert "are both for Fe" in magnon("setup --family mine --ecutwfc 64 --pseudos", tmp_path, status=1)
     (tmp_path / "Fe.pz-tm.UPF").unlink()
-    assert "Family mine: Fe" in magnon("setup --family mine --ecutwfc 64 --pseudos", tmp_path)
+    assert "Family mine: Fe" in magnon("setup --family mine --ecutwfc 64 --ecutrho 320 --pseudos", tmp_path)
     plan = magnon("launch $S/Fe.cif --pseudo-family mine --spin-orbit --dry-run")
-    assert re.search("64 Ry.*spin-orbit coupling\nPseudos +Fe.rel-pz-tm.UPF", plan)
+    assert re.search(r"64 Ry \(320 for the density\).*spin-orbit coupling\nPseudos +Fe.rel-pz-tm.UPF", plan)
 
 
 @pytest.mark.parametrize(
@@ -41,6 +41,9 @@ def test_a_family_of_ones_own(magnon, tmp_path):
         ("Ni.poscar -m Ni=0.6 --q-mesh 2 2 2 --k-mesh 5 6 7 --ecutwfc 44", ["44 Ry, 5×6×7", "q-points      8"], [0.6]),
         ("Co.xyz --protocol stringent --solver lanczos", ["Co2", "lanczos solver", "tolerance 0.0002"], [1.6, 1.6]),
         ("MnO.mcif --insulator", ["Mn2O2; edges 5.4440", "fixed occupations"], [4.6, -4.6, 0, 0]),
+        ("Fe.cif -m Fe=2 --response-mesh 20 20 20", ["20×20×20, in the compressed basis\n"], [2]),
+        ("Fe.cif -m Fe=2 --mesh-tolerance 0.02 --max-refinements 3", ["up to 3 finer", "hold to 2 %"], [2]),
+        ("../validation/CrI3.pw.in --monolayer", ["a monolayer", "8×8×1", "2D Coulomb cutoff"], [3, 3]),
         ("H2.pw.in --eta 2 --omega-max 800", ["16 Ry, 3×3×3", "0 to 800 meV, η = 2 meV"], [0.8, -0.8]),
     ],
 )

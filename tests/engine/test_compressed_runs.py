@@ -162,7 +162,7 @@ _SOFT = {"ecutwfc": 20, "ecutrho": 120}
 _WITH_MATRICES = {
     "mixed": (MAGNETS["mixed"].but(input_dft=None, **_SOFT), (0.45, -0.3, 0.4)),  # PAW, ultrasoft, U; no symmetry
     "hcp-paw": (MAGNETS["hcp-paw"].but("automatic\n2 2 1 0 0 1", **_SOFT), (0.4, 0, 0.3)),  # real, off the origin
-    "spin-orbit": (MAGNETS["spin-orbit-loose"].but(celldm_1=6.8, ecutwfc=16, ecutrho=96), (0, 0, 0.5)),
+    "spin-orbit": (MAGNETS["spin-orbit-loose"].but(celldm_1=6.8, ecutwfc=24, ecutrho=144), (0, 0, 0.5)),
 }
 
 
