@@ -80,7 +80,7 @@ def compare_with_neutrons(name: str, oxide: Oxide, node: orm.WorkChainNode, mode
     axes.plot(distances, [model.magnons(point)[0].energy for point in path], label=f"PBE + U, {oxide.hubbard} eV")
     axes.plot(distances, spin_waves(cell, path, oxide.spin, *oxide.measured), "k--", label="fit to neutrons")
     axes.set(title=name, ylabel="energy (meV)", xticks=ticks, xticklabels=PATH, xlim=ticks[[0, -1]], ylim=(0, None))
-    axes.legend()
+    figure.legend(loc="outside lower center", ncols=2)
     figure.savefig(f"{name}.png", dpi=90)
 
 
