@@ -1,4 +1,4 @@
-"""What U, GGA, ultrasoft and PAW cost in bcc iron, and how far kinds of pseudopotential agree. Times are CPU times.
+"""What U, GGA, ultrasoft and PAW cost in bcc iron, and how far kinds of pseudopotential agree.
 
 The tables on pseudopotentials need files that are not shipped, in the folders that MAGNON_PSEUDOS lists as PATH does.
 """
@@ -66,8 +66,8 @@ def _save(bench: Bench, case: str, mesh: int) -> Path:
     return save
 
 
-def _run(save: Path, q: tuple[float, ...], **changes: Any) -> tuple[float, int, Report]:
-    """The CPU seconds, the k-points of the response, and the report. The result stays beside the save folder."""
+def _run(save: Path, q: tuple[float, ...], **changes: Any) -> tuple[float, str, Report]:
+    """The CPU seconds, what the engine printed, and its report. The result stays beside the save folder."""
     outdir = save.parent
     values: dict[str, Any] = {"outdir": outdir, "ipol": 1, "itermax": 100}
     values |= {"q_units": "crystal", "q1": q[0], "q2": q[1], "q3": q[2]}
@@ -75,19 +75,23 @@ def _run(save: Path, q: tuple[float, ...], **changes: Any) -> tuple[float, int, 
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     printed = timed([ENGINE, "-in", "magnon.in"], 1, outdir)[0]
     seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-    points = int(re.findall(r"(\d+) of \d+ k-points", printed)[0])
-    return seconds, points, parse_report(report_path(outdir, "pwscf").read_text())
+    return seconds, printed, parse_report(report_path(outdir, "pwscf").read_text())
 
 
 def _compare(bench: Bench, cases: tuple[str, ...], mesh: int, q: tuple[float, ...]) -> None:
     first = None
     for case in cases:
-        seconds, points, report = _run(_save(bench, case, mesh), q)
+        save = _save(bench, case, mesh)
+        printed = _run(save, q, solver="lanczos", itermax=20)[1]
+        points = int(re.findall(r"(\d+) of \d+ k-points", printed)[0])
+        step = float(re.findall(r"seconds per step: (\S+)", printed)[-1]) / points
+        seconds, _, report = _run(save, q)
         peak = report.memory_peak or 0.0
-        first = first or (seconds, peak)
+        first = first or (step, seconds, peak)
         print(
-            f"{case}: {seconds:.1f} s for {points} k-points ({seconds / first[0]:.2f}x), "
-            f"{peak:.0f} MB ({peak / first[1]:.2f}x; estimated {report.memory_estimate:.0f})",
+            f"{case}: a step takes {step * 1e3:.2f} ms per k-point ({step / first[0]:.2f}x); "
+            f"the spectrum {seconds:.1f} s ({seconds / first[1]:.2f}x) with {report.points[0].steps} functions, "
+            f"and {peak:.0f} MB ({peak / first[2]:.2f}x; estimated {report.memory_estimate:.0f})",
             flush=True,
         )
 
