@@ -96,7 +96,9 @@ def estimate(
     if settings.solver == "reduced":
         sphere = len(channel.pauli) * packed
         functions = 8 + 4 * spinor_size * len(state.labels)
-        solver = 6 * functions * sphere + min(2 * GRID_BYTES, 60 * field) + 7 * size * orbital
+        # The fields on the grid of the orbitals alternate with the residuals, which fill the dense sphere.
+        passing = max(min(2 * GRID_BYTES, 60 * field), min(3 * CANDIDATE_BYTES, 240 * sphere))
+        solver = 6 * functions * sphere + passing + 7 * size * orbital
         explicit = _COMPLEX * sources * np.mean(computed) / 2  # one function's couplings, which every rank holds
         solver += 2 * functions * explicit + min(CANDIDATE_BYTES, 150 * explicit)
         optional = 0.0
