@@ -41,7 +41,8 @@ SSSP_CELLS = {
     "paw-fe": cell("Fe.pbe-spn-kjpaw_psl.0.2.1.UPF", cutoff=35),
     "paw-o": cell("O.pbe-n-kjpaw_psl.0.1.UPF", side=7),
     "paw-f-shell": cell("Gd.GGA-PBE-paw-v1.0.UPF", side=6.5, cutoff=30),
-    "ultrasoft-h": cell("H.pbe-rrkjus_psl.1.0.0.UPF", side=7, cutoff=15),
+    # With no minority electron at all, rounding decides where pw.x applies PBE's correlation. The helium brings one.
+    "ultrasoft-h": cell("H.pbe-rrkjus_psl.1.0.0.UPF", "He_ONCV_PBE-1.0.oncvpsp.upf", side=7, cutoff=15),
     "ultrasoft-p": cell("P.pbe-n-rrkjus_psl.1.0.0.UPF", side=9, cutoff=12),
     "conserving-mo": cell("Mo_ONCV_PBE-1.0.oncvpsp.upf", side=7.5),
     "gbrv-and-paw": cell("mn_pbe_v1.5.uspp.F.UPF", "O.pbe-n-kjpaw_psl.0.1.UPF"),

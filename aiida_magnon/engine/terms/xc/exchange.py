@@ -87,7 +87,7 @@ def collinear(c: float, x: np.ndarray, y: np.ndarray, table: np.ndarray) -> np.n
         for sign in (1.0, -1.0):
             for i in range(4):
                 u[i] = x[i, point] + sign * y[i, point]
-            if u[0] > _EMPTY:
+            if min(u[0], x[0, point]) > _EMPTY:  # in a vacuum, one spin can be positive where the charge is not
                 _slopes(c, u, np.cbrt(u[0]), first, second)
                 for i in range(4):
                     slopes[0, i, point] += first[i] / 2
