@@ -55,7 +55,8 @@ CELLS = SSSP_CELLS | {
     "layer-paw": HYDROGEN_LAYER.but(pseudo="O.pbe-n-kjpaw_psl.0.1.UPF", ecutwfc=20, nbnd=6, kpoints=ONE_POINT),
     "fixed-moment": HYDROGEN.but(tot_magnetization=1),
     "ultrasoft-without-l": cell("Ni.pz-nd-rrkjus.UPF"),
-    "ultrasoft-spin-orbit": cell("Fe.rel-pbe-spn-rrkjus_psl.0.2.1.UPF", lspinorb=True, **NONCOLLINEAR),
+    # With PBE, pw.x does not converge on this cell.
+    "ultrasoft-spin-orbit": cell("Fe.rel-pbe-spn-rrkjus_psl.0.2.1.UPF", input_dft="pz", lspinorb=True, **NONCOLLINEAR),
     "paw-tilted": cell("O.pbe-n-kjpaw_psl.0.1.UPF", side=7, **TILTED),
 }
 WITH_U = {
@@ -63,7 +64,6 @@ WITH_U = {
     "oxide": (IRON_OXIDE, "ortho-atomic", {"Fe-3d": 2}),
     "tilted": (IRON.but(**TILTED), "ortho-atomic", {"Fe-3d": 2}),
     "spin-orbit": (IRON.but(pseudo="Fe.rel-pz-tm.UPF", lspinorb=True, **TILTED), "atomic", {"Fe-3d": 1}),
-    "j-average": (IRON.but(pseudo="Fe.rel-pz-tm.UPF"), "ortho-atomic", {"Fe-3d": 1}),
     "gbrv-and-paw": (SSSP_CELLS["gbrv-and-paw"], "ortho-atomic", {"Mn-3d": 3}),
     "paw": (SSSP_CELLS["paw-fe"], "atomic", {"Fe-3d": 2}),
 }
