@@ -33,7 +33,7 @@ _DEFAULT_WINDOW = 1000.0  # meV
 _FLOOR = 0.25  # of the run's η. The error grows as 1/η down to here; below, the merged Stoner poles start to show
 _GOLDSTONE_ERROR = 1.0  # meV. An antiferromagnet's goes as the square root of the density's error, real or imaginary
 _WEAKEST_PEAK, _WEAKEST_MODE = 0.02, 0.05
-_WEAKEST_INSTABILITY = 0.01  # as `_WEAKEST_MODE`. Cold smearing gives nickel false ones of up to 0.008
+_STRAY = 0.01  # of the weight of a whole magnon. With cold smearing, transitions in nickel reach 0.008
 _Found = TypeVar("_Found", bound=Magnon)
 
 
@@ -227,7 +227,7 @@ class Result:
         if not (self.response.model and self.response.model.sites and any(peak.unstable for peak in found)):
             return found
         # An instability is a mode of the atoms' moments. Cold smearing makes faint or `is_gain` peaks that are none.
-        true = [mode.energy for mode in self._modes(eta, _WEAKEST_INSTABILITY) if mode.unstable]
+        true = [mode.energy for mode in self._modes(eta, _STRAY) if mode.unstable]
         return [peak for peak in found if not peak.unstable or any(abs(e - peak.energy) < peak.width for e in true)]
 
     def _modes(self, eta: float, threshold: float) -> list[Mode]:
@@ -248,7 +248,7 @@ class Result:
         if crystal is not None and self.response.model and self.response.model.sites:
             # With the magnon above the window, the strongest peak in it is a stray Stoner transition.
             whole = 2 * np.pi * np.linalg.norm(crystal.moments, axis=1).max()
-            peaks = [peak for peak in peaks if peak.weight > _WEAKEST_PEAK * whole]
+            peaks = [peak for peak in peaks if peak.weight > _STRAY * whole]
         return among_peaks(peaks, None if atoms is None else len(atoms))
 
     @cached_property
