@@ -8,7 +8,7 @@ import pytest
 from aiida import orm
 from aiida.common import LinkType
 from aiida.engine import ProcessState
-from aiida_quantumespresso.common.types import SpinType
+from aiida_quantumespresso.common.types import RelaxType, SpinType
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 from aiida_quantumespresso.workflows.pw.relax import PwRelaxWorkChain
 
@@ -20,19 +20,32 @@ from aiida_magnon.workchains import pseudos
 from aiida_magnon.workchains.cleaning import clean_folders
 from aiida_magnon.workchains.groundstate import problem_of
 from aiida_magnon.workchains.moments import assign_moments
-from tests.plugin.materials import QUICK, Q, build, hydrogen, hydrogen_builder, jobs, run
+from tests.formats.pwruns import OTHER_PROGRAMS
+from tests.plugin.materials import (
+    QUICK,
+    Q,
+    build,
+    crystal,
+    engine,
+    hydrogen,
+    hydrogen_builder,
+    install_code,
+    iron,
+    jobs,
+    run,
+)
 
 SMALL = {"scf": {"kpoints": [2, 2, 2]}}
 
 
-def by_protocol(process, pw_code, **system):
+def by_protocol(process, pw_code, start=None, moments=(0.9, -0.9), cutoff=16, **options):
     """A builder of aiida-quantumespresso, with its cold smearing and loose threshold."""
     pseudos.install_example_families()
-    structure, _ = assign_moments(hydrogen(), [1, -1])
+    structure, _ = assign_moments(start or hydrogen(), list(moments))
     base = {
         "pseudo_family": pseudos.EXAMPLE_FAMILY,
         "kpoints_distance": 0.7,
-        "pw": {"parameters": {"SYSTEM": {"ecutwfc": 16, "ecutrho": 64, **system}}},
+        "pw": {"parameters": {"SYSTEM": {"ecutwfc": cutoff, "ecutrho": 4 * cutoff}}},
     }
     return process.get_builder_from_protocol(
         pw_code,
@@ -40,8 +53,9 @@ def by_protocol(process, pw_code, **system):
         "fast",
         base if process is PwBaseWorkChain else {"base_relax": base, "base_init_relax": base},
         spin_type=SpinType.COLLINEAR,
-        initial_magnetic_moments={"H1": 0.9, "H2": -0.9},
+        initial_magnetic_moments=dict(zip(structure.get_site_kindnames(), moments, strict=True)),
         options={"withmpi": False},
+        **options,
     )
 
 
@@ -90,23 +104,39 @@ def test_a_work_chain_of_aiida_quantumespresso_before_and_after_its_folder_is_cl
     assert jobs(again, "PwCalculation")[0].inputs.parameters["CONTROL"]["max_seconds"] < 600
 
 
-@pytest.mark.cluster
-def test_a_relaxation_before_and_after_its_folder_is_purged(code, pw_code):
-    builder = by_protocol(PwRelaxWorkChain, pw_code)
-    builder.base_relax.kpoints_distance = orm.Float(0.6)
-    del builder["base_init_relax"]
-    builder.base_relax.pw.parameters["CELL"]["press"] = -12  # stretched hydrogen would shrink until it lost its moment
-    builder.base_relax.pw.parameters["CELL"]["press_conv_thr"] = 2
+def before_and_after_a_purge(builder, code):
+    """The structure for which the magnons of a relaxation are computed."""
     relaxed = run(builder)
     assert relaxed.is_finished_ok, relaxed.exit_message
-    first = run(build(code, ground_state=relaxed, qpoints=[[0, 0, 0], [0.5, 0, 0]], omega_max=2000))
-    assert first.inputs.structure == relaxed.outputs.output_structure and abs(magnons(first)[0]) < 2
-    assert not np.allclose(first.inputs.structure.cell, hydrogen().cell, atol=1e-3)
+    arguments = {"ground_state": relaxed, "omega_max": 2000, "overrides": engine(basis="plane_waves")}
+    first = run(build(code, qpoints=[[0, 0, 0], [0.5, 0, 0]], **arguments))
+    assert first.inputs.structure == relaxed.outputs.output_structure and not jobs(first, "PwCalculation")
+    assert abs(magnons(first)[0]) < 2
     shutil.rmtree(relaxed.outputs.remote_folder.get_remote_path())
     with pytest.warns(UserWarning, match="files are gone"):
-        again = run(build(code, ground_state=relaxed, qpoints=[[0.5, 0, 0]], omega_max=2000))
+        again = run(build(code, qpoints=[[0.5, 0, 0]], **arguments))
     assert jobs(again, "PwCalculation")[0].inputs.parameters["CONTROL"]["calculation"] == "scf"
     assert magnons(again)[0] == pytest.approx(magnons(first)[1], rel=1e-3)
+    return first.inputs.structure
+
+
+@pytest.mark.cluster
+def test_relaxed_positions_before_and_after_their_folder_is_purged(code, pw_code):
+    start = crystal(np.array(hydrogen().cell), "HH", [[0, 0, 0], [0.5, 0.5, 0.7]])
+    builder = by_protocol(PwRelaxWorkChain, pw_code, start, relax_type=RelaxType.POSITIONS)
+    builder.base_relax.kpoints_distance = orm.Float(0.6)
+    del builder["base_init_relax"]
+    moved = before_and_after_a_purge(builder, code)
+    assert not np.allclose(moved.sites[1].position, start.sites[1].position, atol=0.01)
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize("program", OTHER_PROGRAMS)  # Debian's pw.x 6.7 crashes in a vc-relax
+def test_a_relaxed_cell_before_and_after_its_folder_is_purged(code, computer, program):
+    pw_code = install_code(computer, program, "quantumespresso.pw")
+    builder = by_protocol(PwRelaxWorkChain, pw_code, iron(), [2.2], 60)
+    builder.base_relax.kpoints_distance = orm.Float(0.55)
+    assert not np.allclose(before_and_after_a_purge(builder, code).cell, iron().cell, atol=0.01)
 
 
 @pytest.mark.cluster

@@ -58,7 +58,7 @@ def test_pw_that_does_not_converge(code, pw_code):
 
 @pytest.mark.cluster
 def test_pw_that_rejects_its_input(code, pw_code):
-    node = run(hydrogen_builder(code, pw_code, {"scf": {"pw": {"parameters": {"SYSTEM": {"smearng": "mp"}}}}}))
+    node = run(hydrogen_builder(code, pw_code, {"scf": {"pw": {"parameters": {"ELECTRONS": {"mixing_mode": "odd"}}}}}))
     assert node.exit_status == 401 and f"process {jobs(node, 'PwCalculation')[-1].pk}" in node.exit_message
 
 
