@@ -7,6 +7,7 @@ import os
 import re
 import resource
 import shutil
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -34,22 +35,26 @@ K_POINTS automatic
 {mesh} {mesh} {mesh} 1 1 1
 """
 _U = "lda_plus_u = .true., Hubbard_U(1) = 1.5, U_projection_type = 'ortho-atomic'"
-_CASES = {
-    "lda": ("Fe.pz-tm.UPF", "ecutwfc = 40"),
-    "u": ("Fe.pz-tm.UPF", f"ecutwfc = 40, {_U}"),
-    "pbe": ("Fe.pz-tm.UPF", "ecutwfc = 40, input_dft = 'pbe'"),
+_CASES = {  # the file, ecutwfc in Ry, ecutrho over ecutwfc, and other settings
+    "lda": ("Fe.pz-tm.UPF", 40, 4, ""),
+    "u": ("Fe.pz-tm.UPF", 40, 4, _U),
+    "pbe": ("Fe.pz-tm.UPF", 40, 4, "input_dft = 'pbe'"),
     # PseudoDojo 0.4 (LDA) and SSSP 1.1.2 at the cutoffs that they recommend.
-    "dojo": ("Fe-sp_r.upf", "ecutwfc = 90"),
-    "sssp": ("Fe.pbe-spn-kjpaw_psl.0.2.1.UPF", "ecutwfc = 90, ecutrho = 1080"),
-    # The same functional as "dojo"; the first file is in Debian's quantum-espresso-data.
-    "ultrasoft": ("Fe.pz-nd-rrkjus.UPF", "ecutwfc = 45, ecutrho = 360, input_dft = 'pw'"),
-    "paw": ("Fe.pbe-spn-kjpaw_psl.0.2.1.UPF", "ecutwfc = 90, ecutrho = 1080, input_dft = 'pw'"),
+    "dojo": ("Fe-sp_r.upf", 90, 4, ""),
+    "sssp": ("Fe.pbe-spn-kjpaw_psl.0.2.1.UPF", 90, 12, ""),
+    # The same functional as "dojo". The ultrasoft files are in Debian's quantum-espresso-data.
+    "paw": ("Fe.pbe-spn-kjpaw_psl.0.2.1.UPF", 90, 12, "input_dft = 'pw'"),
+    "ultrasoft": ("Fe.pbe-spn-rrkjus_psl.0.2.1.UPF", 90, 12, "input_dft = 'pw'"),
+    "ultrasoft-no-semicore": ("Fe.pz-nd-rrkjus.UPF", 45, 8, "input_dft = 'pw'"),
 }
 _GENERAL = 0.25, 0.5, -0.25  # on the mesh, and of low symmetry
 
 
-def _save(bench: Bench, case: str, mesh: int) -> Path:
-    (file, system), folder = _CASES[case], bench.folder / f"fe-{case}-{mesh}"
+def _save(bench: Bench, case: str, mesh: int, added_cutoff: int = 0) -> Path:
+    file, cutoff, dual, others = _CASES[case]
+    cutoff += added_cutoff
+    system = f"ecutwfc = {cutoff}, ecutrho = {dual * cutoff}, {others}"
+    folder = bench.folder / f"fe-{case}-{mesh}-{cutoff}"
     save = folder / "out" / "pwscf.save"
     if not (save / "data-file-schema.xml").exists():
         places = [
@@ -110,15 +115,15 @@ def libraries(bench: Bench) -> None:
 
 
 def kinds(bench: Bench) -> None:
-    """The magnon a quarter of the way from Γ to H."""
-    for case in ("dojo", "ultrasoft", "paw"):
+    """The magnon a quarter of the way from Γ to H, at each file's cutoff and 20 Ry above it."""
+    for case, added in product(("dojo", "paw", "ultrasoft", "ultrasoft-no-semicore"), (0, 20)):
         try:
-            save = _save(bench, case, 8)
+            save = _save(bench, case, 8, added)
         except FileNotFoundError as error:
             print(error)
             continue
         _run(save, (0.125, 0.125, -0.125), eta=10.0, omega_max=300.0)
         result = load(save.parent)
         assert result.response.crystal
-        moment = result.response.crystal.moments[0, 2]
-        print(f"{case}: magnon {result.magnons()[0].energy:.1f} meV, moment {moment:.3f} μB", flush=True)
+        energy, moment = result.magnons()[0].energy, result.response.crystal.moments[0, 2]
+        print(f"{case}, {_CASES[case][1] + added} Ry: magnon {energy:.1f} meV, moment {moment:.3f} μB", flush=True)
