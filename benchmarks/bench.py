@@ -66,6 +66,12 @@ def timed(command: Sequence[str | Path], ranks: int, folder: Path) -> tuple[str,
     return done.stdout, time.perf_counter() - start, _cpu_time() - used
 
 
+def step_time(printed: str) -> float:
+    """Seconds per Lanczos step, from what the engine printed; NaN if it ran no chain."""
+    found = re.findall(r"seconds per step: (\S+)", printed) or ["nan"]
+    return float(found[-1])
+
+
 class Bench:
     """Ground states stay in `folder` for the next time. `qe` holds turbo_magnon.x, and the pw.x of its release."""
 
@@ -113,5 +119,5 @@ class Bench:
         values = {"outdir": outdir, "save_dir": self.save(case), "itermax": 100, **_FIELDS[case], **changes}
         (outdir / "magnon.in").write_text(write_settings(EngineSettings(**values)))
         printed, wall, cpu = timed([*wrapper, ENGINE, "-in", "magnon.in"], ranks, outdir)
-        step = re.findall(r"seconds per step: (\S+)", printed) or ["nan"]
-        return Measurement(wall, cpu, float(step[-1]), parse_report(report_path(outdir, "pwscf").read_text()), outdir)
+        report = parse_report(report_path(outdir, "pwscf").read_text())
+        return Measurement(wall, cpu, step_time(printed), report, outdir)

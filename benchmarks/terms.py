@@ -5,7 +5,6 @@ The tables on pseudopotentials need files that are not shipped, in the folders t
 
 import os
 import re
-import resource
 import shutil
 from itertools import product
 from pathlib import Path
@@ -15,7 +14,7 @@ import aiida_magnon
 from aiida_magnon.formats.report import Report, parse_report, report_path
 from aiida_magnon.formats.settings import EngineSettings, write_settings
 from aiida_magnon.spectra import load
-from benchmarks.bench import ENGINE, REDUCED, Bench, timed
+from benchmarks.bench import ENGINE, REDUCED, Bench, step_time, timed
 
 _INPUT = """&control
   outdir = './out', pseudo_dir = '.'
@@ -77,9 +76,7 @@ def _run(save: Path, q: tuple[float, ...], **changes: Any) -> tuple[float, str, 
     values: dict[str, Any] = {"outdir": outdir, "ipol": 1, "itermax": 100}
     values |= {"q_units": "crystal", "q1": q[0], "q2": q[1], "q3": q[2]}
     (outdir / "magnon.in").write_text(write_settings(EngineSettings(**values | REDUCED | changes)))
-    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    printed = timed([ENGINE, "-in", "magnon.in"], 1, outdir)[0]
-    seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    printed, _, seconds = timed([ENGINE, "-in", "magnon.in"], 1, outdir)
     return seconds, printed, parse_report(report_path(outdir, "pwscf").read_text())
 
 
@@ -89,7 +86,7 @@ def _compare(bench: Bench, cases: tuple[str, ...], mesh: int, q: tuple[float, ..
         save = _save(bench, case, mesh)
         printed = _run(save, q, solver="lanczos", itermax=20)[1]
         points = int(re.findall(r"(\d+) of \d+ k-points", printed)[0])
-        step = float(re.findall(r"seconds per step: (\S+)", printed)[-1]) / points
+        step = step_time(printed) / points
         seconds, _, report = _run(save, q)
         peak = report.memory_peak or 0.0
         first = first or (step, seconds, peak)
