@@ -48,6 +48,7 @@ class DenseGround:
         self.error = np.inf  # of the basis
         self._checked = False  # whether that was measured at a self-consistent density
         self._densities: dict[int, np.ndarray] = {}  # the latest on each mesh
+        self._mixer: Mixer | None = None  # of the last mesh
         self.solutions: list[Solution] = []  # the wanted mesh last
 
     def export(self) -> tuple[dict[str, Any], Iterator[tuple[str, np.ndarray]]]:
@@ -97,7 +98,8 @@ class DenseGround:
             return result
 
         start = self._densities.setdefault(index, start)
-        for density in iterate(Mixer(system.space, start, system.spin_orbit), start, output, self._control):
+        self._mixer = Mixer(system.space, start, system.spin_orbit, self._mixer)
+        for density in iterate(self._mixer, start, output, self._control):
             self._densities[index] = density
             step()
         made.warn_of_closed_gap()
