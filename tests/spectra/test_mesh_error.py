@@ -83,3 +83,12 @@ def test_tables_and_the_map_show_it(tmp_path):
     bars = axes.containers[0].lines[2][0].get_segments()
     assert np.array(bars).tolist() == [[[0, 15], [0, 25]], [[2, 78], [2, 82]]]
     assert [line.get_ydata().tolist() for line in axes.lines if line.get_marker() == "X"] == [[60]]
+
+
+def test_a_relative_fit_is_the_closer_where_errors_grow_with_the_energy():
+    q, random = np.linspace(0, 0.4, 5), np.random.default_rng(0)
+    samples = 220 * q**2 * (1 + 0.01 * random.standard_normal((100, 5)))
+    plain, weighed = ([spectra.fit_stiffness(q, row, relative=flag) for row in samples] for flag in (False, True))
+    misses = [np.sqrt(np.mean([(fit.stiffness - 220) ** 2 for fit in fits])) for fits in (plain, weighed)]
+    assert misses[1] < 0.5 * misses[0]
+    assert 0.8 < np.mean([fit.stiffness_error for fit in weighed]) / misses[1] < 2

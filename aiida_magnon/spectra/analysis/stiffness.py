@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from aiida_magnon.errors import InputError
 
 _MISFIT = 0.04  # of the range of energies; a linear dispersion misses a parabola by more than 0.06
+_AT_GAMMA = 1e-3  # in a relative fit, the uncertainty there beside that of the last point
 
 
 @dataclass(frozen=True)
@@ -23,13 +24,13 @@ class Stiffness:
 
 
 def fit_stiffness(
-    q: ArrayLike, energies: ArrayLike, mesh_changes: Sequence[Sequence[float]] | None = None
+    q: ArrayLike, energies: ArrayLike, mesh_changes: Sequence[Sequence[float]] | None = None, *, relative: bool = False
 ) -> Stiffness | None:
     """Fit `energies` in meV at the distances `q` from Γ in Å⁻¹, as far out as they follow a parabola.
 
     None if fewer than three distances do. The fit has a q⁴ term. The errors join the scatter with the change that
     one more term makes (with three distances, one fewer). The errors from the k mesh need the `mesh_changes` of the
-    magnon at each q.
+    magnon at each q. If `relative`, the energies count as uncertain in proportion to q², as on a dense mesh.
     """
     distances, values = np.abs(np.asarray(q, float)), np.asarray(energies, float)
     if distances.ndim != 1 or distances.shape != values.shape or not np.isfinite([distances, values]).all():
@@ -44,27 +45,32 @@ def fit_stiffness(
         used = distances.round(8) <= top
         x, y = (distances[used] / top) ** 2, values[used]
         if np.abs(_fit(x, y, 1)[2]).max() < _MISFIT * np.ptp(y):
-            (gap, slope), scatter, _ = best = _fit(x, y, 2)
-            errors = np.hypot(scatter, best[0] - _fit(x, y, 3 if count > 3 else 1)[0])
+            (gap, slope), scatter, _ = best = _fit(x, y, 2, relative)
+            errors = np.hypot(scatter, best[0] - _fit(x, y, 3 if count > 3 else 1, relative)[0])
             changes = [] if mesh_changes is None else [mesh_changes[int(i)] for i in np.flatnonzero(used)]
             fitted = (float(gap), float(errors[0]), float(slope / top**2), float(errors[1] / top**2))
-            return Stiffness(*fitted, len(x), *_mesh_errors(x, top, changes))
+            return Stiffness(*fitted, len(x), *_mesh_errors(x, top, changes, relative))
     return None
 
 
-def _mesh_errors(x: np.ndarray, top: float, changes: list[Sequence[float]]) -> tuple[float | None, float | None]:
+def _mesh_errors(
+    x: np.ndarray, top: float, changes: list[Sequence[float]], relative: bool
+) -> tuple[float | None, float | None]:
     """Of the gap and of D. The fit is linear, so fitting the changes of the energies gives those of its results."""
     if len({len(each) for each in changes}) != 1 or not len(changes[0]):
         return None, None
     if not np.isfinite(changes).all():
         return np.inf, np.inf
-    gap, slope = np.abs([_fit(x, column, 2)[0] for column in np.transpose(changes)]).max(axis=0)
+    gap, slope = np.abs([_fit(x, column, 2, relative)[0] for column in np.transpose(changes)]).max(axis=0)
     return float(gap), float(slope / top**2)
 
 
-def _fit(x: np.ndarray, y: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _fit(
+    x: np.ndarray, y: np.ndarray, degree: int, relative: bool = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The first two coefficients of a polynomial, their standard errors, and the residuals."""
-    design = np.vander(x, degree + 1, increasing=True)
+    weights = 1 / (x + _AT_GAMMA) if relative else np.ones_like(x)
+    design, y = np.vander(x, degree + 1, increasing=True) * weights[:, None], y * weights
     inverse = np.linalg.pinv(design)
     residuals = y - design @ inverse @ y
     variance = residuals @ residuals / max(len(x) - degree - 1, 1)
