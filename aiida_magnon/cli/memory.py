@@ -18,7 +18,7 @@ from aiida_magnon.workchains.plan import planned_kmesh
 
 _INTERPRETER = 200e6  # bytes
 _COMPLEX = 16
-_ORBITALS = {"reduced": 6, "lanczos": 9}  # in plane waves, for each electron at each k-point of the wedge
+_ORBITALS = {"reduced": 3, "lanczos": 9}  # in plane waves, for each electron at each k-point of the wedge
 _WORK_ORBITALS = 80  # for each electron, in the eigensolver and the transforms of one rank
 _FIELDS = 100  # on the grid, which has about 16 points for each plane wave
 _SAMPLED = 16  # k-points that a run in the compressed basis solves in plane waves
@@ -58,15 +58,20 @@ def _rough_bytes(builder: Any, settings: EngineSettings, points: np.ndarray, ran
     mesh = planned_kmesh(builder)
     wedge = float(np.prod(mesh)) if mesh else len(builder.scf.kpoints.get_kpoints())
     compressed, dense = settings.basis == "compressed", 0.0
-    if has_spinors(system):  # spinors of two components, in X and in Y; the magnetic group is not known yet
-        electrons *= 4
-    elif settings.use_symmetry:  # in the compressed basis all q share the states, so their own symmetry does not count
-        wedge = max(1, wedge / _fewest_operations(structure, np.zeros((1, 3)) if compressed else points))
+    components = 2 if has_spinors(system) else 1
+    if settings.use_symmetry:
+        # The reduced solver needs only the states of the stars, and a q on the mesh or in the small basis adds none.
+        on_mesh = bool(mesh) and np.allclose(points * mesh, np.rint(points * mesh), 0, 1e-5)
+        shared = compressed or (on_mesh and settings.solver == "reduced")
+        operations = _fewest_operations(structure, np.zeros((1, 3)) if shared else points)
+        # The magnetic group of spinors is not known yet. In a cubic ferromagnet it has a third of the operations.
+        wedge = max(1, wedge / max(1, operations / (3 if components == 2 else 1)))
+    electrons *= components**2  # spinors of two components, in X and in Y
     if compressed:
         functions = 40 + 8 * electrons
         dense = _COMPLEX * functions * (wedge * 2 * electrons / ranks + _SMALL_MATRICES * functions) + _TALLIES
         wedge = _SAMPLED
-    orbitals = electrons * (_ORBITALS[settings.solver] * wedge / ranks + _WORK_ORBITALS)
+    orbitals = electrons * (_ORBITALS[settings.solver] * wedge / ranks + _WORK_ORBITALS / components)
     denser = (system.get("ecutrho", 4 * system["ecutwfc"]) / (4 * system["ecutwfc"])) ** 1.5
     return _INTERPRETER + dense + _COMPLEX * waves * (orbitals + 16 * denser * _FIELDS)
 

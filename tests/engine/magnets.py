@@ -73,6 +73,7 @@ MAGNETS |= {
     ),
     "triangle-gga-u": _with_u(MAGNETS["triangle"].but(input_dft="pbe", electrons={"conv_thr": 1e-5}), "atomic"),
     "spin-orbit-loose": _CUBIC.but(pseudo="H.rel-pz-us.UPF", electrons={"conv_thr": 1e-5}, ecutwfc=5, **_SPIN_ORBIT),
+    "bcc-paw": _HYDROGEN.but(pseudo="H.pz-paw.UPF", ibrav=3, celldm_1=7.5, ecutwfc=10, ecutrho=60),
     "layer": HYDROGEN_LAYER.but(electrons=TIGHT),
     "hydrogen-mp": MAGNETS["hydrogen-cold"].but(smearing="mp"),
 }

@@ -89,6 +89,7 @@ class PlainResponse:
 
     def __init__(self, save, q):
         system = analyse(read_ground_state(save), use_collinear=False)
+        vars(system)["orbital_cell"] = system.smooth_cell  # pw.x's grid, and not the engine's cheaper one
         equilibrium = Equilibrium(system, system.wanted(), Control(World()))
         self.model, self.state, self.cell, self.pairs = equilibrium.model, system.state, system.cell, system.space.pairs
         self.grid, state, filling = system.orbital_cell.grid, system.state, equilibrium.occupations

@@ -5,6 +5,7 @@ import pytest
 
 from aiida_magnon.engine.crystal.cell import Cell
 from aiida_magnon.engine.kernels.grids import cheapest_grid
+from tests.engine.running import BROAD, Q, chi, difference
 
 
 def places(miller, grid):
@@ -27,3 +28,19 @@ def test_oblique_cells_gain_and_a_cube_does_not():
     bcc = 2.703 * np.array([[1, 1, 1], [-1, 1, 1], [-1, -1, 1]])
     assert cheapest_grid(bcc, np.sqrt(120), (18, 18, 18)) == (14, 14, 14)
     assert cheapest_grid(5 * np.eye(3), 10, (15, 15, 15)) == (15, 15, 15)
+
+
+@pytest.mark.parametrize(("magnet", "q"), [("iron", Q), ("iron-one-point", (1.4, -0.6, 0.3)), ("bcc-paw", Q)])
+def test_the_cheaper_grid_changes_nothing(solve, monkeypatch, magnet, q):
+    gains = []
+
+    def watched(vectors, radius, usual):
+        grid = cheapest_grid(vectors, radius, usual)
+        gains.append(np.prod(usual) / np.prod(grid))
+        return grid
+
+    monkeypatch.setattr("aiida_magnon.engine.groundstate.system.cheapest_grid", watched)
+    cheap = chi(solve(magnet, q, itermax=20), BROAD)
+    assert gains and min(gains) > 1.1
+    monkeypatch.setattr("aiida_magnon.engine.groundstate.system.cheapest_grid", lambda vectors, radius, usual: usual)
+    assert difference(cheap, chi(solve(magnet, q, itermax=20), BROAD)) < 1e-7

@@ -7,12 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from scipy.special import spherical_jn
 
 from aiida_magnon.engine.crystal.cell import Cell, FieldBasis
 from aiida_magnon.engine.crystal.spin import SPINOR_PAULI
 from aiida_magnon.engine.groundstate.model import Model
 from aiida_magnon.engine.response.kernel import Kernel
 from aiida_magnon.engine.terms.hartree import coulomb_kernel
+from aiida_magnon.engine.terms.radial import bessel
 from aiida_magnon.engine.terms.xc.points import PointFunctional
 from tests.engine.plain import spinor_model
 from tests.engine.running import difference
@@ -125,3 +127,9 @@ def test_cut_off_coulomb_kernel_is_the_transform_over_one_height(q):
 
         expected = 2 * quad(sheet, 0, 9, weight="cos", wvar=normal)[0] if along or normal else 0
         assert found == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("momentum", range(7))
+def test_bessel_functions_against_scipy(momentum):
+    x = np.append(0, np.geomspace(1e-6, 60, 2000))
+    assert np.allclose(bessel(momentum, x), spherical_jn(momentum, x), rtol=1e-12, atol=1e-15)

@@ -58,7 +58,7 @@ def test_transforms_in_the_other_register_width(tmp_path):
         "import numpy as np; from aiida_magnon.engine.kernels import simd; "
         "simd.REGISTER = 96 - simd.REGISTER; simd.PACK = 2 * simd.REGISTER; "
         "from tests.engine.test_planewaves import test_fused_transforms as test; "
-        "test((6, 5, 6), 2, np.complex128, 1e-13); test((6, 5, 6), 1, np.complex64, 3e-6)"
+        "test((6, 5, 10), 2, np.complex128, 1e-13); test((6, 5, 10), 1, np.complex64, 3e-6)"
     )
     environment = ENVIRONMENT | {"NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], env=environment, check=True)

@@ -39,7 +39,7 @@ def problem(save):
         tails[index, :, :count, : len(miller)] = amounts @ states.T
         exact[index, :, :count, : len(miller)] = amounts / (energies - batch.energies[index, :count, None]) @ states.T
     project_out(tails.reshape(blocks, -1, length), batch.bands)
-    return TailSolver(batch, batch.in_single()), tails, exact
+    return TailSolver(batch, batch.in_single(batch.target.in_single())), tails, exact
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 3e-5, 1e-6, 1e-8])

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import brentq
 
 from aiida_magnon.engine.compressed.hamiltonian import SmallHamiltonian
 from aiida_magnon.engine.compressed.mesh import Mesh
@@ -23,6 +22,8 @@ def _holding(smearing: Smearing, electrons: float, energies: np.ndarray, weights
         return float(weights @ Smearing("gaussian", smearing.width, fermi_energy)(energies, 0)) - electrons
 
     if excess(smearing.fermi_energy - smearing.width / 4) * excess(smearing.fermi_energy + smearing.width / 4) > 0:
+        from scipy.optimize import brentq
+
         rough = brentq(excess, energies.min() - 1, energies.max() + 1, xtol=smearing.width / 100)
         smearing = replace(smearing, fermi_energy=rough)
     return smearing.holding(electrons, energies, weights)

@@ -32,7 +32,7 @@ _ROUNDS = 4
 
 def fixed_sphere(system: System, zone: Zone) -> np.ndarray:
     """The Miller indices of the plane waves that any k of the zone has, as far as the grid holds them."""
-    cell = system.orbital_cell
+    cell = system.smooth_cell
     room = ((np.array(cell.grid) + 1) // 2 * 2 * np.pi / np.linalg.norm(cell.vectors, axis=1)).min() - 1e-3
     return cell.sphere(np.zeros(3), min(np.sqrt(system.state.cutoff) + zone.radius, room) ** 2)
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import HalfspaceIntersection
 
 from aiida_magnon.engine.crystal.cell import Cell
 from aiida_magnon.engine.crystal.symmetry import Group
@@ -14,6 +13,8 @@ _COARSER = 0.5, 0.75  # of the divisions, for the meshes that show the error
 
 class Zone:
     def __init__(self, cell: Cell) -> None:
+        from scipy.spatial import HalfspaceIntersection
+
         self.cell = cell
         # No point is further from the lattice than half the root of the squared lengths of any three generators.
         shifts = cell.sphere(np.zeros(3), (cell.reciprocal**2).sum() * 1.001)

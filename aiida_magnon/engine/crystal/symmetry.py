@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Operation:
     spin: np.ndarray  # (3, 3) orthogonal
     antiunitary: bool
 
-    @property
+    @cached_property
     def reciprocal(self) -> np.ndarray:
         """(3, 3) integer: a wave vector in crystal coordinates goes to k @ reciprocal."""
         return np.rint(np.linalg.inv(self.rotation)).astype(int) * (-1 if self.antiunitary else 1)

@@ -29,7 +29,7 @@ def estimate(system: System, settings: EngineSettings, channel: Channel, ranks: 
         len(fixed_sphere(system, Zone(system.cell))),
     )
     basis = min((40 + 4 * states) * (LOOSEST / min(window.tolerance, LOOSEST)) ** 0.2, waves)
-    size, on_grid = spinor_size * basis, 16 * basis * system.orbital_cell.points
+    size, on_grid = spinor_size * basis, 16 * basis * system.smooth_cell.points
 
     images = len({(sign * op.reciprocal).tobytes() for op in system.group for sign in (1, -1)})
     order = min(waves, max(POINTS, 5 * images) * states * spinor_size * 2)

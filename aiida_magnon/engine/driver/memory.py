@@ -18,7 +18,7 @@ from aiida_magnon.engine.kernels.simd import CELL, LANES
 from aiida_magnon.engine.response.bare import GRID_BYTES
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.plan import batch_size, state_requests
-from aiida_magnon.engine.solvers.reduced import CANDIDATE_BYTES
+from aiida_magnon.engine.solvers.reduced import CANDIDATE_BYTES, CANDIDATES
 from aiida_magnon.engine.terms.multipoles import Multipoles
 from aiida_magnon.engine.terms.one_centre import sphere_points
 from aiida_magnon.engine.terms.xc.local import has_gradients
@@ -32,7 +32,12 @@ _REAL, _COMPLEX = 8, 16
 @dataclass(frozen=True)
 class Estimate:
     needed: float
-    optional: float  # for the orbitals in real space, which saves transforms
+    optional: float  # for what could also be made again at each use
+    on_first: float = 0.0  # the part of `needed` that only the first rank has
+
+    def mean(self, ranks: int) -> float:
+        """What is needed, over so many ranks that include the first."""
+        return self.needed - self.on_first * (1 - 1 / ranks)
 
 
 def _sphere(system: System) -> float:
@@ -88,25 +93,30 @@ def estimate(
     targets = np.mean([computed[leg.target_spin] for leg in channel.legs]) * orbital + projectors * _COMPLEX * waves
     size = batch_size(sources, spinor_size * cell.points)
     mine = min(share(sources / size) * size, sources)
-    blocks = max(share(len(points) * len(channel.legs)), min(mine / size, len(points) * len(channel.legs)))
+    blocks = len(points) * len(channel.legs)
+    blocks = share(blocks) if blocks >= 8 * ranks else max(share(blocks), min(mine / size, blocks))
     batches = 1.1 * (mine * orbital + blocks * targets)
     scratch = settings.threads * spinor_size * cell.points * CELL * (size / LANES + 0.3)
 
-    field = len(channel.pauli) * grid
-    if settings.solver == "reduced":
-        sphere = len(channel.pauli) * packed
-        functions = 8 + 4 * spinor_size * len(state.labels)
-        # The fields on the grid of the orbitals alternate with the residuals, which fill the dense sphere.
-        passing = max(min(2 * GRID_BYTES, 60 * field), min(3 * CANDIDATE_BYTES, 240 * sphere))
-        solver = 6 * functions * sphere + passing + 7 * size * orbital
-        explicit = _COMPLEX * sources * np.mean(computed) / 2  # one function's couplings, which every rank holds
-        solver += 2 * functions * explicit + min(CANDIDATE_BYTES, 150 * explicit)
-        optional = 0.0
-    else:
+    field, held = len(channel.pauli) * grid, INTERPRETER + term_bytes(system, channel) + library
+    states = max(eigensolver + mixing / 2, mixing)
+    if settings.solver != "reduced":
         solver = 1.1 * mine * orbital * (4 if settings.pseudo_hermitian else 6) + 5 * field
         optional = mine / LANES * spinor_size * cell.points * CELL
-    phase = max(eigensolver + mixing / 2, mixing, batches + scratch + solver)
-    return Estimate(INTERPRETER + term_bytes(system, channel) + library + phase, optional)
+        return Estimate(held + max(states, batches + scratch + solver), optional)
+
+    sphere, atoms = len(channel.pauli) * packed, len(state.labels)
+    functions, drives = 8 + 4 * spinor_size * atoms, spinor_size * (2 + min(atoms, 2 + atoms // 8))
+    explicit = _COMPLEX * sources * np.mean(computed) / 2  # one function's couplings, which every rank holds
+    fetched = min(sum(stars) * (1 - 1 / ranks), 2 * blocks) * np.mean(computed) * orbital
+    working = settings.threads * (min(2.5 * targets, batches) + max(7 * size * orbital, 1.5 * targets))
+    # The fields on the grid of the orbitals alternate with the residuals, which fill the dense sphere.
+    fields = max(min(2 * GRID_BYTES, 60 * field), 8 * field) + 4 * drives * sphere
+    residuals = max(min(3 * CANDIDATE_BYTES, 240 * sphere), 4 * spinor_size * (CANDIDATES + drives) * sphere)
+    solver = fetched + working + scratch + fields + functions * explicit
+    model = (2.2 * sphere + explicit) * functions + min(CANDIDATE_BYTES, 150 * explicit) + max(residuals - fields, 0)
+    first = max(states, solver + model)
+    return Estimate(held + first, batches, first - max(states, solver))
 
 
 def _cgroup_room() -> float:

@@ -46,7 +46,7 @@ class Passes:
         system = job.equilibrium.system
         self._group = self._world.on_first(lambda: small_group(system.group, job.q))
         self._space = Space(FieldBasis(system.cell, job.q, system.response_cutoff), system.space.pairs)
-        self._augmentation = job.equilibrium.model.ions.augmentation_in(self._space)
+        self._augmentation = dense.solutions[-1].hamiltonian.ions.augmentation_in(self._space)
         self.on_mesh = True
         sizes = {"omega_max": round(window.omega_max, 12), "eta": round(window.eta, 12)}
         self._restart = Restart(job, "compressed-sums", **sizes, **mesh_identity(job.settings))

@@ -84,7 +84,7 @@ def _finished_model(
     return job.control.world.on_first(read) if error <= window.tolerance else None
 
 
-def solve_reduced(job: Job, crystal: Crystal) -> PointReport:
+def solve_reduced(job: Job, crystal: Crystal, spare_bytes: float) -> PointReport:
     system, world, window = job.equilibrium.system, job.control.world, window_of(job.settings)
     assert window
     channels, columns = world.on_first(lambda: sector_channels(system, requested_columns(system, job.settings.ipol)))
@@ -95,7 +95,7 @@ def solve_reduced(job: Job, crystal: Crystal) -> PointReport:
     sites = Sites(job.equilibrium.model) if is_interacting(job.settings) else None
     parts = []
     for channel in channels:
-        parts.append(reduce_channel(job, channel, group, sites, window))
+        parts.append(reduce_channel(job, channel, group, sites, window, spare_bytes))
         if parts[-1][2] == "stopped" and len(parts) < len(channels):
             return PointReport("stopped", len(parts[-1][0].kernel))
     return _publish(job, crystal, _model(parts, columns, sites), max(part[1] for part in parts))

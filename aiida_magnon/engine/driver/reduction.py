@@ -80,7 +80,7 @@ class _LedProblem:
 
 
 def reduce_channel(
-    job: Job, channel: Channel, group: Group, sites: Sites | None, window: Window
+    job: Job, channel: Channel, group: Group, sites: Sites | None, window: Window, spare_bytes: float
 ) -> tuple[Sector, float, Ending, float]:
     """Collective. The sector, the smallest η in Ry that it holds for, why the solver ended, and its error."""
     control, settings = job.control, job.settings
@@ -90,7 +90,7 @@ def reduce_channel(
         shells = _shells(checkpoint) if checkpoint and control.world.rank == 0 else []
     transitions = Transitions(job.equilibrium, channel, job.q, group)
     job.announce(f"reduced model '{channel.name}'", transitions)
-    transitions.build()
+    transitions.build(spare_bytes)
 
     # The solver lives on the first rank. Below, only what the crew has enlisted may be collective.
     crew, start = Crew(control.world), control.seconds

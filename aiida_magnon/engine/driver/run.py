@@ -85,25 +85,32 @@ class Run:
         state, points = system.state, self.world.on_first(lambda: _wave_vectors(settings, system))
         system, planner = with_mesh_symmetry(system, settings), _plan_compressed if self._compressed else _plan
         estimate, work = planner(settings, system, points, ranks)
-        free = min(self.world.gather(memory.available(self.world.ranks_on_node())))
+        sharing = self.world.ranks_on_node()
+        free = min(self.world.gather(memory.available(sharing)))
         limit = settings.max_memory * 1e6 if settings.max_memory else free
+        needed = estimate.needed if settings.max_memory else estimate.mean(self.world.agree(sharing))
         # Unless told, leave half of what is free to others.
-        spare = min(estimate.optional, max((0.9 * limit if settings.max_memory else limit / 2) - estimate.needed, 0))
+        room = max((0.9 * limit if settings.max_memory else limit / 2) - needed, 0)
+        spare = min(estimate.optional, room)
         self.report.memory_estimate = (estimate.needed + spare) / 1e6
         control.say(f"memory estimate: {self.report.memory_estimate:.0f} MB per rank, on {ranks} rank(s)", 0)
+        if ranks > 1:
+            least, most = (ranks * (estimate.mean(ranks) + extra) / 1e6 for extra in (0, spare))
+            control.say(f"all ranks together take {most:.0f} MB, and could do with {least:.0f} MB")
         spins = "spin-orbit coupling" if system.spin_orbit else "spinors" if system.axis is None else "collinear"
         control.say(
             f"{len(state.labels)} atom(s), moment {np.linalg.norm(system.moment):.3f} μB, {spins}; "
             f"grid {' × '.join(map(str, state.grid))}, {len(system.mesh)} k-points, {len(system.group)} operations"
         )
         control.say(f"{len(points)} q-point(s): {work}")
-        if estimate.needed > limit:
+        if needed > limit:
             raise OutOfMemoryError(
-                f"the run needs {estimate.needed / 1e6:.0f} MB per rank, and {limit / 1e6:.0f} MB are "
+                f"the run needs {needed / 1e6:.0f} MB per rank, and {limit / 1e6:.0f} MB are "
                 f"{'allowed by max_memory' if settings.max_memory else 'free'}; "
                 "use more nodes, or a smaller mesh or cutoff"
             )
-        return system, points, spare
+        # The optional part is only estimated, and what finds no room is made again at each use. So offer all the room.
+        return system, points, room
 
     def write_report(self) -> None:
         self._warnings |= dict.fromkeys(self.control.warnings)
@@ -196,7 +203,7 @@ class Run:
         if self._dense:
             point = solve_compressed(job, crystal, self._dense)
         elif settings.solver == "reduced":
-            point = solve_reduced(job, crystal)
+            point = solve_reduced(job, crystal, spare)
         else:
             point = solve_lanczos(job, crystal, self.clock, spare)
         return replace(point, seconds=self.control.seconds - start)

@@ -51,7 +51,8 @@ class Equilibrium:
         self._other_density: np.ndarray | None = None  # the refined one, or the one before, whichever is not in use
         ions, self._density = Ions(system), system.density
         model = Model(ions, system.space.unpack_real(system.density), as_pw=ions.differs_from_pw)
-        self.library = StateLibrary(model, system.group, wanted, system.mesh, control)
+        making = system.mesh if needs_refining(system) else None
+        self.library = StateLibrary(model, system.group, wanted, making, control)
         self.occupations = system.occupations
         self._points, self._weights = wedge(system.group, system.mesh, system.state.mesh_weights)
         self._update(also)

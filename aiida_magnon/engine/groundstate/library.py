@@ -36,10 +36,10 @@ class StateLibrary:
     """All public methods but `owned` are collective."""
 
     def __init__(
-        self, model: Model, group: Group, wanted: Sequence[Wanted], mesh: np.ndarray, control: Control
+        self, model: Model, group: Group, wanted: Sequence[Wanted], mesh: np.ndarray | None, control: Control
     ) -> None:
-        """wanted: for each spin. mesh: (K, 3); its states make the density, so they always get the finest tolerance."""
-        self._mesh_stars = set(star_keys(group, mesh).tolist())
+        """wanted: for each spin. mesh: (K, 3), if its states make a density; they then get the finest tolerance."""
+        self._mesh_stars = set() if mesh is None else set(star_keys(group, mesh).tolist())
         self.model, self.group, self._wanted, self._control = model, group, wanted, control
         self._turns = np.array([operation.reciprocal for operation in group])
         self._levels: dict[Key, Levels] = {}  # at the member of the star that was solved

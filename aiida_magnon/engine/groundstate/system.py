@@ -1,6 +1,7 @@
 """What can be told from a pw.x ground state without solving anything: its spin structure, symmetry and filling."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from aiida_magnon.engine.crystal.space import Space
 from aiida_magnon.engine.crystal.symmetry import IDENTITY, Group, symmetrise_density
 from aiida_magnon.engine.groundstate.occupations import FixedOccupations, Occupations, Smearing
 from aiida_magnon.engine.groundstate.wanted import TOLERANCE, Wanted
+from aiida_magnon.engine.kernels.grids import cheapest_grid
 from aiida_magnon.formats.groundstate import GroundState
 
 
@@ -41,9 +43,17 @@ class System:
         return any(pseudo.augmentation for pseudo in self.state.pseudos)
 
     @property
-    def orbital_cell(self) -> Cell:
-        """With the grid of the orbitals."""
+    def smooth_cell(self) -> Cell:
+        """With pw.x's grid for the orbitals."""
         return Cell(self.cell.vectors, self.state.smooth_grid or self.cell.grid)
+
+    @cached_property
+    def orbital_cell(self) -> Cell:
+        """With the cheapest grid that gives the same matrix elements between plane waves."""
+        state, usual = self.state, self.smooth_cell
+        if state.density_cutoff < 4 * state.cutoff - 1e-6:  # then a packed potential lacks some of them
+            return usual
+        return Cell(usual.vectors, cheapest_grid(usual.vectors, 2 * np.sqrt(state.cutoff), usual.grid))
 
     @property
     def response_cutoff(self) -> float:

@@ -1,8 +1,9 @@
 """Straight-line Fourier transforms of any length over packs:  y_k = Σ_j x_j exp(2πi jk/n).
 
-A codelet finds its inputs and outputs through tables of byte offsets. Pointing the entries of an empty stick at a
-pack of zeros, or at a pack that nobody reads, is how the transforms are pruned. Exchanging the real and imaginary
-parts on the way in and out reverses the sign of the exponent, so one codelet serves both directions.
+A codelet finds its inputs and outputs through tables of byte offsets. The entries of an empty stick point at a pack of
+zeros, or at a pack that nobody reads. Orbitals fill little more than half of an axis, so a codelet leaves the wave
+numbers beyond its `reach` out of its arithmetic. Exchanging the real and imaginary parts on the way in and out reverses
+the sign of the exponent.
 """
 
 import cmath
@@ -14,10 +15,11 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
-from aiida_magnon.engine.kernels.simd import REGISTER, Real, intrinsic, vector_of
+from aiida_magnon.engine.kernels.simd import PACK, REGISTER, Real, intrinsic, prefetch, vector_of
 
-TO_REAL, TO_RECIPROCAL = 0, REGISTER
+TO_REAL, TO_RECIPROCAL = 0, 1
 Complex = tuple[Real, Real]
 Outputs = Iterator[tuple[int, Complex]]
 
@@ -53,71 +55,84 @@ def _prime(n: int, read: Callable[[int], Complex]) -> Outputs:
         yield n - k, (even[0] + odd[1], even[1] - odd[0])
 
 
-def _transform(n: int, read: Callable[[int], Complex]) -> Outputs:
-    """Yield (k, y_k). Inputs are read late and outputs given early, which keeps the values in registers."""
+def _transform(n: int, read: Callable[[int], Complex], few_inputs: bool = False) -> Outputs:
+    """Yield (k, y_k). Inputs are read late and outputs given early, which keeps the values in registers.
+
+    A short reach saves the butterflies between j and j + n/2. They come first if `few_inputs`, or else last.
+    """
     prime = next(p for p in range(2, n + 1) if n % p == 0)
     if prime == n:
         yield from _prime(n, read)
         return
     power = math.gcd(n, prime**n)
     coprime = power < n  # then Good-Thomas needs no twiddle factors; otherwise Cooley-Tukey
-    outer = power if coprime else 4 if n % 16 == 0 else prime
+    outer = (n // power if few_inputs and prime == 2 else power) if coprime else 4 if n % 16 == 0 else prime
     inner = n // outer
     step = inner if coprime else 1
 
     def row(a: int) -> dict[int, Complex]:
         return dict(_transform(inner, lambda b: read((a * step + b * outer) % n)))
 
-    def column(k: int) -> Outputs:
-        return _transform(outer, lambda a: rows[a][k] if coprime else _rotate(rows[a][k], a * k, n))
+    # To read a pair again costs less than to keep its butterfly; the compiler drops the half that is not used.
+    rows = row if few_inputs and inner == 2 else [row(a) for a in range(outer)].__getitem__
 
-    rows = [row(a) for a in range(outer)]
+    def column(k: int) -> Outputs:
+        return _transform(outer, lambda a: rows(a)[k] if coprime else _rotate(rows(a)[k], a * k, n))
+
     for k in range(inner):
         for c, value in column(k):
             yield (next(i for i in range(k, n, inner) if i % outer == c) if coprime else k + inner * c), value
 
 
 @intrinsic(prefer_literal=True)
-def _emit(
-    typing: Any, n: Any, bits: Any, source: Any, source_table: Any, target: Any, target_table: Any, direction: Any
-) -> Any:
+def _emit(typing: Any, n: Any, bits: Any, way: Any, reach: Any, fetching: Any, places: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
-        _, _, source, source_table, target, target_table, direction = args
-        vector = vector_of(bits.literal_value)
-        parts = direction, builder.sub(direction.type(REGISTER), direction)
+        source, source_table, target, target_table, ahead = cgutils.unpack_tuple(builder, args[5])
+        length, vector, to_real = n.literal_value, vector_of(bits.literal_value), way.literal_value == TO_REAL
+
+        def is_known(index: int) -> bool:
+            return bool(min(index, length - index) <= reach.literal_value)
 
         def addresses(base: ir.Value, table: ir.Value, index: int) -> list[ir.Value]:
             entry = builder.inttoptr(builder.add(table, table.type(8 * index)), table.type.as_pointer())
-            offset = builder.load(entry)
-            return [builder.add(builder.add(base, part), offset) for part in parts]
+            first = builder.add(base, builder.load(entry))
+            return [first, builder.add(first, first.type(REGISTER))][:: 1 if to_real else -1]
 
         def read(j: int) -> Complex:
+            if to_real and not is_known(j):
+                return Real.zero(builder, vector), Real.zero(builder, vector)
             real, imaginary = addresses(source, source_table, j)
             return Real.load(builder, vector, real), Real.load(builder, vector, imaginary)
 
-        length = n.literal_value
-        for k, value in _transform(length, read) if length > 1 else [(0, read(0))]:
-            for part, address in zip(value, addresses(target, target_table, k), strict=True):
-                part.store(address)
+        for count, (k, value) in enumerate(_transform(length, read, to_real) if length > 1 else [(0, read(0))]):
+            if fetching.literal_value:
+                prefetch(builder, builder.add(ahead, ahead.type(count * PACK)))
+            if to_real or is_known(k):
+                for part, address in zip(value, addresses(target, target_table, k), strict=True):
+                    part.store(address)
 
-    return types.void(n, bits, *[types.int64] * 5), emit
+    return types.void(n, bits, way, reach, fetching, places), emit
 
 
 @cache
-def codelet(n: int, bits: int) -> Any:
-    """The compiled transform of length `n`, for reals of so many `bits`; kernels `call` its `address`."""
+def codelet(n: int, bits: int, way: int, reach: int, fetching: bool) -> Any:
+    """The compiled transform of length `n`, for reals of so many `bits`; kernels `call` its `address`.
 
-    def transform(source: int, source_table: int, target: int, target_table: int, direction: int) -> None:
-        _emit(n, bits, source, source_table, target, target_table, direction)
+    It knows the wave numbers up to ±`reach`. If `fetching`, it brings the n packs from the address `ahead` into the
+    cache, spread out over its arithmetic.
+    """
 
-    # A cache file per length: jobs that compile different lengths at the same time must not share an index.
-    transform.__qualname__ = f"transform_{n}_{bits}"
+    def transform(source: int, source_table: int, target: int, target_table: int, ahead: int) -> None:
+        _emit(n, bits, way, reach, fetching, (source, source_table, target, target_table, ahead))
+
+    # A cache file for each: jobs that compile different ones at the same time must not share an index.
+    transform.__qualname__ = f"transform_{n}_{bits}_{way}_{reach}_{fetching:d}"
     return numba.cfunc(types.void(*[types.int64] * 5), cache=True)(transform)
 
 
 @intrinsic
-def call(typing: Any, function: Any, source: Any, source_table: Any, target: Any, target_table: Any, way: Any) -> Any:
-    """Run the codelet at the address `function` on one line, in the direction `way`."""
+def call(typing: Any, function: Any, source: Any, source_table: Any, target: Any, target_table: Any, ahead: Any) -> Any:
+    """Run the codelet at the address `function` on one line."""
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [args[0].type] * 5)

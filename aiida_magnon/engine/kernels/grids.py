@@ -13,6 +13,7 @@ from aiida_magnon.engine.kernels.transform import Grid
 
 _COST = {2: 1.0, 3: 1.8, 5: 2.6, 7: 3.3}  # of a prime factor of the length, for each point
 _POINT_COST = 2.0  # of the products on the grid, in the same unit
+_WORTH = 0.9  # of the usual grid's cost, since fields then have to be moved between the two
 
 
 def _line_cost(n: int) -> float:
@@ -36,7 +37,7 @@ def _aliases(vectors: np.ndarray, grid: Grid, diameter: float) -> set[tuple[int,
 
 
 def cheapest_grid(vectors: np.ndarray, radius: float, usual: Grid) -> Grid:
-    """One that confuses no two waves within `radius` of any centre, unless the `usual` grid confuses them too.
+    """One that confuses the same waves within `radius` of any centre as the `usual` grid, which is mostly none.
 
     vectors: (3, 3), the rows of the cell, in the inverse of the unit of `radius`.
     """
@@ -47,5 +48,5 @@ def cheapest_grid(vectors: np.ndarray, radius: float, usual: Grid) -> Grid:
         [n for n in range(int(low) + 1, most) if _line_cost(n) < np.inf] + [most]
         for low, most in zip(fewest, usual, strict=True)
     ]
-    grids: list[Grid] = [usual, *itertools.product(*sizes)]  # type: ignore[list-item]
-    return next(grid for grid in sorted(grids, key=_cost) if _aliases(vectors, grid, diameter) <= allowed)
+    grids: list[Grid] = [(a, b, c) for a, b, c in itertools.product(*sizes) if _cost((a, b, c)) < _WORTH * _cost(usual)]
+    return next((grid for grid in sorted(grids, key=_cost) if _aliases(vectors, grid, diameter) == allowed), usual)

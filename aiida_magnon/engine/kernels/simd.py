@@ -56,6 +56,15 @@ class Real:
     def load(cls, builder: ir.IRBuilder, vector: ir.VectorType, address: ir.Value) -> "Real":
         return cls(builder, builder.load(builder.inttoptr(address, vector.as_pointer()), align=8))
 
+    @classmethod
+    def zero(cls, builder: ir.IRBuilder, vector: ir.VectorType) -> "Real":
+        return cls(builder, ir.Constant(vector, None))
+
+    @property
+    def is_zero(self) -> bool:
+        """Known to be so, which a compiler that honours −0 and NaN may not use."""
+        return isinstance(self.value, ir.Constant)
+
     def store(self, address: ir.Value) -> None:
         self.builder.store(self.value, self.builder.inttoptr(address, self.value.type.as_pointer()), align=8)
 
@@ -65,13 +74,13 @@ class Real:
         return Real(self.builder, operation(self.value, value, flags=["contract"]))
 
     def __add__(self, other: "Real") -> "Real":
-        return self._emit(self.builder.fadd, other)
+        return other if self.is_zero else self if other.is_zero else self._emit(self.builder.fadd, other)
 
     def __sub__(self, other: "Real") -> "Real":
-        return self._emit(self.builder.fsub, other)
+        return other * -1.0 if self.is_zero else self if other.is_zero else self._emit(self.builder.fsub, other)
 
     def __mul__(self, other: "Real | float") -> "Real":
-        return self._emit(self.builder.fmul, other)
+        return self if self.is_zero else self._emit(self.builder.fmul, other)
 
 
 class _Pack(types.Type):
@@ -137,18 +146,13 @@ def store(typing: Any, address: Any, value: Any) -> Any:
     return types.void(types.int64, value), emit
 
 
-@intrinsic
-def prefetch(typing: Any, address: Any) -> Any:
+def prefetch(builder: ir.IRBuilder, address: ir.Value) -> None:
     """Start to fetch a pack into the cache. Any address will do: a prefetch cannot fault."""
-
-    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for at in range(0, PACK, 64):
-            pointer = builder.inttoptr(builder.add(args[0], args[0].type(at)), cgutils.voidptr_t)
-            builder.call(function, [pointer, _INT32(0), _INT32(2), _INT32(1)])
-
-    return types.void(types.int64), emit
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    for at in range(0, PACK, 64):
+        pointer = builder.inttoptr(builder.add(address, address.type(at)), cgutils.voidptr_t)
+        builder.call(function, [pointer, _INT32(0), _INT32(2), _INT32(1)])
 
 
 @intrinsic
@@ -167,24 +171,46 @@ def multiply_add(typing: Any, total: Any, address: Any, value: Any) -> Any:
     return value(value, types.int64, value), emit
 
 
-@intrinsic
-def add_overlap(typing: Any, address: Any, left: Any, right: Any, rounder: Any) -> Any:
-    """Add Σ conj(left) right over the lanes to the complex128 at `address`, rounded as (x + rounder) − rounder."""
+def _lane_sums(builder: ir.IRBuilder, vectors: list[ir.Value], bits: int) -> ir.Value:
+    """The sum over the lanes of each vector, as one vector. Pairs merge by shuffles that are single instructions."""
+    lanes, count, block = vectors[0].type.count, len(vectors), 1
+    while len(vectors) > 1:
+        half = max(block, 64 // bits)
+        low = [
+            span + at + side + lane
+            for span in range(0, lanes, 2 * half)
+            for at in range(0, half, block)
+            for side in (0, lanes)
+            for lane in range(block)
+        ]
+        pairs, high = zip(vectors[::2], vectors[1::2], strict=True), [pick + half for pick in low]
+        vectors = [builder.fadd(_shuffle(builder, *pair, low), _shuffle(builder, *pair, high)) for pair in pairs]
+        block *= 2
+    (total,) = vectors
+    while (half := total.type.count // 2) >= count:
+        total = builder.fadd(*(_shuffle(builder, total, total, list(range(at, at + half))) for at in (0, half)))
+    return total
+
+
+@intrinsic(prefer_literal=True)
+def add_overlaps(typing: Any, like: Any, several: Any, address: Any, left: Any, right: Any, rounder: Any) -> Any:
+    """Add Σ conj(left) right over the lanes to the complex128 at `address`, rounded as (x + rounder) − rounder.
+
+    `left` and `right` are addresses of packs. If `several`, it does so for half as many in a row as there are lanes.
+    """
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
-        (a, b), (x, y) = _parts(builder, args[1]), _parts(builder, args[2])
-        real, imaginary = (a * x + b * y).value, (a * y - b * x).value
-        lanes = real.type.count
-        even, odd = ([lane + part + side for lane in range(0, lanes, 2) for side in (0, lanes)] for part in range(2))
-        total = builder.fadd(_shuffle(builder, real, imaginary, even), _shuffle(builder, real, imaginary, odd))
-        while (half := total.type.count // 2) > 1:
-            low, high = (_shuffle(builder, total, total, list(range(at, at + half))) for at in (0, half))
-            total = builder.fadd(low, high)
-        if left.bits < 64:
-            total = builder.fpext(total, ir.VectorType(ir.DoubleType(), 2))
-        big = _broadcast(builder, args[3], 2).value
+        vector, products = vector_of(like.bits), []
+        for point in range(vector.count // 2 if several.literal_value else 1):
+            places = (builder.add(base, base.type(point * PACK + at)) for base in args[3:5] for at in (0, REGISTER))
+            a, b, x, y = (Real.load(builder, vector, place) for place in places)
+            products += [(a * x + b * y).value, (a * y - b * x).value]
+        total = _lane_sums(builder, products, like.bits)
+        if like.bits < 64:
+            total = builder.fpext(total, ir.VectorType(ir.DoubleType(), len(products)))
+        big = _broadcast(builder, args[5], len(products)).value
         total = builder.fsub(builder.fadd(total, big), big)
-        pointer = builder.inttoptr(args[0], total.type.as_pointer())
+        pointer = builder.inttoptr(args[2], total.type.as_pointer())
         builder.store(builder.fadd(builder.load(pointer, align=8), total), pointer, align=8)
 
-    return types.void(types.int64, left, left, types.float64), emit
+    return types.void(like, several, *[types.int64] * 3, types.float64), emit

@@ -14,10 +14,9 @@ from aiida_magnon.engine.kernels.codelets import TO_REAL, TO_RECIPROCAL, call
 from aiida_magnon.engine.kernels.simd import (
     PACK,
     REGISTER,
-    add_overlap,
+    add_overlaps,
     load,
     multiply_add,
-    prefetch,
     real_bytes,
     store,
     zeros_for,
@@ -44,6 +43,16 @@ def _multiply(zero: Any, line: int, first: bool, field: np.ndarray, at: int, orb
                 store(pack, multiply_add(total, factors[s][1] + size * z, down))
 
 
+@numba.njit(inline="always")
+def _add_density(zero: Any, density: int, left: int, right: int, n: int, rounder: float) -> None:
+    """density += Σ conj(left) right over the orbitals of a pack, along a line."""
+    step = REGISTER // real_bytes(zero) // 2
+    for z in range(0, n - n % step, step):
+        add_overlaps(zero, True, density + 16 * z, left + z * PACK, right + z * PACK, rounder)
+    for z in range(n - n % step, n):
+        add_overlaps(zero, False, density + 16 * z, left + z * PACK, right + z * PACK, rounder)
+
+
 @numba.njit(cache=True, nogil=True)
 def sweep(
     codelets: np.ndarray,
@@ -65,7 +74,7 @@ def sweep(
 
         ψ = y  (`keep`);    density_st += y_s conj(ψ_t);    target += FFT[local y + field ψ]
 
-    codelets: (3,) addresses. tables, slots, members: see `Transform`. points: packs of the sphere.
+    codelets: (ways, axes) addresses. tables, slots, members: see `Transform`. points: packs of the sphere.
     work: packs, as reals of the precision that all else has, but for the density, which is always double.
     source, target: (blocks, bands, spins, plane waves), or empty. orbitals: address of the packs
     (groups, n0, n1, spins, n2), or 0. local, field, density: (spins, spins) addresses of complex grids, or empty.
@@ -103,7 +112,7 @@ def sweep(
         np.int64(row_table.ctypes.data),
     )
     sphere_out, stick_out, row_out = sphere_in + 8 * sticks * n0, stick_in + 8 * rows * n1, row_in + 8 * n2
-    along0, along1, along2 = codelets[0], codelets[1], codelets[2]
+    (out0, out1, out2), (back0, back1, back2) = codelets[TO_REAL], codelets[TO_RECIPROCAL]
     scale = 1.0 / (n0 * n1 * n2)
 
     for first in range(0, len(members), width):
@@ -119,32 +128,27 @@ def sweep(
                         sphere[s, slot, 0, lane], sphere[s, slot, 1, lane] = value.real, value.imag
                 base, into = sphere_at + s * points * PACK, sticks_at + s * n0 * slab
                 for stick in range(sticks):
-                    call(along0, base, sphere_in + 8 * stick * n0, into + stick * PACK, by_slab, TO_REAL)
+                    call(out0, base, sphere_in + 8 * stick * n0, into + stick * PACK, by_slab, 0)
 
         for x in range(n0):
             if reads:
                 for s in range(spins):
                     base, into = sticks_at + (s * n0 + x) * slab, plane_at + s * (rows + 2) * row
                     for r in range(rows):
-                        call(along1, base, stick_in + 8 * r * n1, into + r * row, by_pack, TO_REAL)
+                        call(out1, base, stick_in + 8 * r * n1, into + r * row, by_pack, 0)
             for y in range(n1):
                 at = (x * n1 + y) * n2
                 orbital = orbitals + ((first // width * n0 + x) * n1 + y) * spins * n2 * PACK
-                if orbitals and not keep:
-                    for z in range(spins * n2):
-                        prefetch(orbital + (2 * spins * n2 + z) * PACK)
+                ahead = orbital + 2 * spins * n2 * PACK  # two lines on
                 if reads:
                     for s in range(spins):
-                        base = plane_at + s * (rows + 2) * row + y * PACK
-                        call(along2, base, row_in, (orbital if keep else line) + s * n2 * PACK, by_pack, TO_REAL)
+                        base, at_spin = plane_at + s * (rows + 2) * row + y * PACK, s * n2 * PACK
+                        call(out2, base, row_in, (orbital if keep else line) + at_spin, by_pack, ahead + at_spin)
                 if density.size:
                     for s in range(spins):
                         for t in range(spins):
-                            into, left, right = density[s, t] + 16 * at, orbital + t * n2 * PACK, line + s * n2 * PACK
-                            for z in range(n2):
-                                add_overlap(
-                                    into + 16 * z, load(zero, left + z * PACK), load(zero, right + z * PACK), rounder
-                                )
+                            left, right = orbital + t * n2 * PACK, line + s * n2 * PACK
+                            _add_density(zero, density[s, t] + 16 * at, left, right, n2, rounder)
                 if local.size:
                     _multiply(zero, line, True, local, at, line, spins, n2)
                 if field.size:
@@ -152,18 +156,18 @@ def sweep(
                 if writes:
                     for s in range(spins):
                         into = plane_at + s * (rows + 2) * row + y * PACK
-                        call(along2, line + s * n2 * PACK, by_pack, into, row_out, TO_RECIPROCAL)
+                        call(back2, line + s * n2 * PACK, by_pack, into, row_out, ahead + s * n2 * PACK)
             if writes:
                 for s in range(spins):
                     base, into = plane_at + s * (rows + 2) * row, sticks_at + (s * n0 + x) * slab
                     for r in range(rows):
-                        call(along1, base + r * row, by_pack, into, stick_out + 8 * r * n1, TO_RECIPROCAL)
+                        call(back1, base + r * row, by_pack, into, stick_out + 8 * r * n1, 0)
 
         if writes:
             for s in range(spins):
                 base, into = sticks_at + s * n0 * slab, sphere_at + s * points * PACK
                 for stick in range(sticks):
-                    call(along0, base + stick * PACK, by_slab, into, sphere_out + 8 * stick * n0, TO_RECIPROCAL)
+                    call(back0, base + stick * PACK, by_slab, into, sphere_out + 8 * stick * n0, 0)
                 for lane in range(lanes):
                     block, band = divmod(members[first + lane], bands)
                     for wave in range(waves):

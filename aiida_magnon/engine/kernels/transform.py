@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from aiida_magnon.engine.kernels.codelets import codelet
+from aiida_magnon.engine.kernels.codelets import TO_REAL, TO_RECIPROCAL, codelet
 from aiida_magnon.engine.kernels.simd import CELL, LANES, PACK, REGISTER, empty_cells
 from aiida_magnon.engine.kernels.sweep import sweep
 
@@ -27,8 +27,15 @@ def scratch_cells(name: str, count: int) -> np.ndarray:
 
 
 @cache
-def _codelets(grid: Grid, bits: int) -> np.ndarray:
-    return np.array([codelet(n, bits).address for n in grid])
+def _codelets(grid: Grid, reach: tuple[int, ...], bits: int, has_orbitals: bool) -> np.ndarray:
+    axes, ways = list(zip(grid, reach, (False, False, has_orbitals), strict=True)), (TO_REAL, TO_RECIPROCAL)
+    return np.array([[codelet(n, bits, way, *kind).address for n, *kind in axes] for way in ways])
+
+
+def _reach(indices: np.ndarray, n: int) -> int:
+    """The largest wave number along an axis, rounded up so that few codelets have to be compiled."""
+    step = 1 + n // 16
+    return min(max(-(-int(np.minimum(indices, n - indices).max(initial=0)) // step) * step, n // 4), n // 2)
 
 
 def _addresses(matrix: SpinMatrix | None, bits: int) -> np.ndarray:
@@ -64,6 +71,7 @@ class Transform:
         sticks, stick_of_point = np.unique(points // n0, return_inverse=True)
         rows, row_of_stick = np.unique(sticks // n1, return_inverse=True)
         self._points = len(points) + 2
+        self._reach = _reach(points % n0, n0), _reach(sticks % n1, n1), _reach(rows, n2)
         self._tables = (
             _table((len(sticks), n0), (stick_of_point, points % n0), PACK),
             _table((len(rows), n1), (row_of_stick, sticks % n1), PACK),
@@ -108,7 +116,7 @@ class Transform:
         bits = 4 * given.itemsize
         assert orbitals is None or orbitals.size >= self.cells(len(members), bits) * 2 * LANES
         sweep(
-            _codelets(self.grid, bits),
+            _codelets(self.grid, self._reach, bits, orbitals is not None),
             self._tables,
             self._points,
             self._slots,

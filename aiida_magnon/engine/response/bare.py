@@ -4,21 +4,23 @@ Over the explicit transitions it is a sum of poles. Over the tail it is the seri
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from aiida_magnon.engine.crystal.space import Fields
 from aiida_magnon.engine.crystal.symmetry import FieldAction
 from aiida_magnon.engine.kernels.precision import RELIABLE
-from aiida_magnon.engine.response.batch import Batch
+from aiida_magnon.engine.response.batch import Batch, Target
 from aiida_magnon.engine.response.kernel import Kernel
+from aiida_magnon.engine.response.plan import stacked_weights
 from aiida_magnon.engine.response.sternheimer import TailSolver
 from aiida_magnon.engine.response.transitions import Transitions
 from aiida_magnon.errors import SolverError
 
 GRID_BYTES = 150e6  # for the fields that are on the grid at one time
-_ROWS, _TAIL_BYTES = 64, 20e6  # fields are solved side by side up to so many rows in a block, and bytes in all
+# Fields are solved side by side, to share the products with the target: up to so many rows in a block, and bytes.
+_ROWS, _TAIL_BYTES = 64, 20e6
 
 
 class BareResponse:
@@ -27,12 +29,17 @@ class BareResponse:
     def __init__(self, transitions: Transitions, kernel: Kernel | None) -> None:
         self._transitions, self._kernel, self._basis = transitions, kernel, transitions.basis
         self._world, self._control = transitions.world, transitions.equilibrium.control
-        self.volume = self._basis.cell.volume
+        self.volume, self.has_goldstone_mode = self._basis.cell.volume, not transitions.equilibrium.system.spin_orbit
         self.actions = [FieldAction(op, self._basis, transitions.channel.action(op)) for op in transitions.group]
-        batches = transitions.batches
-        self.energies = self._join([(batch.leg.direction * batch.differences)[batch.ratio > 0] for batch in batches])
-        self.signs = self._join([(batch.leg.direction * batch.explicit_signs)[batch.ratio > 0] for batch in batches])
-        self._starts = np.cumsum([0, *self._join([np.array([np.count_nonzero(batch.ratio)]) for batch in batches])])
+        energies, signs = [], []
+        for index in transitions.mine:
+            differences, weights, _ = stacked_weights(transitions.plan[index], transitions.equilibrium.occupations)
+            direction = transitions.channel.legs[transitions.plan[index][0].leg].direction
+            energies.append(direction * differences[weights != 0])
+            signs.append(direction * np.sign(weights[weights != 0]))
+        self.energies, self.signs = self._join(energies), self._join(signs)
+        self._starts = np.cumsum([0, *self._join([np.array([len(part)]) for part in signs])])
+        self._in_single = lru_cache(self._world.threads)(Target.in_single)
         blocks = [block for blocks in transitions.plan for block in blocks]
         self.gap = min(block.target.next_energy - block.source.energies[block.bands[-1]] for block in blocks)
 
@@ -83,13 +90,14 @@ class BareResponse:
         transitions = self._transitions
         fields = [transitions.augmentation.lower(potential) for potential in packed]
         norms = np.linalg.norm(packed, axis=(1, 2))
-        couplings: dict[Batch, np.ndarray] = {}
+        couplings: dict[int, np.ndarray] = {}
         failures: list[Exception] = []
 
-        def solve(batch: Batch, densities: np.ndarray) -> None:
-            single, explicit = batch.in_single(), list[np.ndarray]()
+        def solve(batch: Batch, densities: np.ndarray) -> np.ndarray:
+            single, explicit = batch.in_single(self._in_single(batch.target)), list[np.ndarray]()
             solver, orbitals = TailSolver(batch, single), cache(Batch.orbitals)
-            most = max(1, min(_ROWS // batch.tail_shape[1], int(_TAIL_BYTES / (16 * np.prod(batch.tail_shape)))))
+            room = max(_TAIL_BYTES, batch.target.nbytes / 4)
+            most = max(1, min(_ROWS // batch.tail_shape[1], int(room / (16 * np.prod(batch.tail_shape)))))
             for sides in np.array_split(np.arange(len(fields)), -(-len(fields) // most)):
                 coupled = [batch.couple(fields[side], orbitals(batch)) for side in sides]
                 explicit += [coupling[batch.ratio > 0] for coupling, _ in coupled]
@@ -103,12 +111,12 @@ class BareResponse:
                         big = transitions.rounder(norms[side] / self.gap ** (order + 1))
                         maker.add_density(np.ascontiguousarray(tail), orbitals(maker), density, big)
                     tails *= batch.leg.direction
-            couplings[batch] = np.array(explicit).T
+            return np.array(explicit).T
 
-        def attempt(batch: Batch, densities: np.ndarray) -> None:
+        def attempt(index: int, densities: np.ndarray) -> None:
             try:
                 if not (self._control.signalled or failures):
-                    solve(batch, densities)
+                    couplings[index] = solve(transitions.batches[index], densities)
             except SolverError as error:
                 failures.append(error)
 
@@ -117,10 +125,10 @@ class BareResponse:
                 raise failures[0]
 
         shape = len(fields), len(tolerances), *transitions.flat_shape
-        densities = self._world.accumulate(shape, attempt, transitions.batches)
+        densities = self._world.accumulate(shape, attempt, range(len(transitions.batches)))
         self._world.together(report)
         self._control.check_signal()
-        return self._join([couplings[batch] for batch in transitions.batches]), self._pack_densities(densities)
+        return self._join([couplings[index] for index in sorted(couplings)]), self._pack_densities(densities)
 
     def density(self, amplitudes: np.ndarray) -> np.ndarray:
         """The wedge's densities of amplitudes on the explicit transitions, (transitions, count).
@@ -133,18 +141,17 @@ class BareResponse:
         transitions = self._transitions
         rounders = [transitions.rounder(norm) for norm in np.linalg.norm(amplitudes, axis=0)]
 
-        def add(unit: tuple[int, Batch], densities: np.ndarray) -> None:
-            index, batch = unit
-            rows = amplitudes[self._starts[index] : self._starts[index + 1]]
+        def add(index: int, densities: np.ndarray) -> None:
+            rows = amplitudes[slice(*self._starts[transitions.mine[index] :][:2])]
             if len(rows) and not self._control.signalled:
-                single, exists = batch.in_single(), batch.ratio > 0
+                batch = transitions.batches[index]
+                single, exists = batch.in_single(self._in_single(batch.target)), batch.ratio > 0
                 orbitals, explicit = single.orbitals(), np.zeros(exists.shape, np.complex64)
                 for column, flat, big in zip(rows.T, densities, rounders, strict=True):
                     explicit[exists] = column
                     change = (single.ratio * explicit) @ single.bands
                     single.add_density(change, orbitals, Fields.view(flat, transitions.grid), big)
 
-        units = list(zip(transitions.mine, transitions.batches, strict=True))
-        densities = self._world.accumulate((len(rounders), *transitions.flat_shape), add, units)
+        densities = self._world.accumulate((len(rounders), *transitions.flat_shape), add, range(len(transitions.mine)))
         self._control.check_signal()
         return self._pack_densities(densities)

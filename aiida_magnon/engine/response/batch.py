@@ -22,7 +22,7 @@ from aiida_magnon.engine.kernels.simd import empty_cells
 from aiida_magnon.engine.kernels.sparse import Pattern, add_outer, add_product
 from aiida_magnon.engine.kernels.transform import Transform, scratch_cells
 from aiida_magnon.engine.response.channels import Leg
-from aiida_magnon.engine.response.plan import Block
+from aiida_magnon.engine.response.plan import Block, stacked_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,13 @@ class Target:
         bands = stack_padded([item.vectors.conj() if leg.direction < 0 else item.vectors for item in states])
         return cls(hamiltonian, bands.reshape(*bands.shape[:2], bands.shape[2] * bands.shape[3]))
 
+    @property
+    def nbytes(self) -> int:
+        return self.bands.nbytes + self.hamiltonian.projection.rows.nbytes
+
+    def in_single(self) -> "Target":
+        return in_single(self, (Target, Hamiltonian, Projection))
+
 
 class Batch:
     def __init__(
@@ -49,10 +56,8 @@ class Batch:
         sources: Sequence[States],
         target: Target,
     ) -> None:
-        self.blocks, self.leg = blocks, leg
-        self.hamiltonian, self.bands = target.hamiltonian, target.bands
-        per_block = zip(*(block.weights(occupations) for block in blocks), strict=True)
-        self.differences, explicit, tail = (stack_padded(arrays) for arrays in per_block)
+        self.blocks, self.leg, self.target = blocks, leg, target
+        self.differences, explicit, tail = stacked_weights(blocks, occupations)
         self.members = np.flatnonzero(tail)
         self.ratio = np.sqrt(np.abs(explicit) / np.where(tail, np.abs(tail), 1)[:, :, None])
         self.explicit_signs, self.tail_signs = np.sign(explicit), np.where(tail < 0, -1.0, 1.0)
@@ -74,10 +79,25 @@ class Batch:
         self.cells = self._transform.cells(len(self.members))
         self.tail_shape = (*tail.shape, self.bands.shape[2])
 
-    def in_single(self) -> "Batch":
-        """A copy that takes and gives amplitudes in single precision. Its densities stay double."""
+    @property
+    def hamiltonian(self) -> Hamiltonian:
+        return self.target.hamiltonian
+
+    @property
+    def bands(self) -> np.ndarray:
+        return self.target.bands
+
+    @property
+    def nbytes(self) -> int:
+        """Without the target."""
+        return self._sources.nbytes
+
+    def in_single(self, target: Target) -> "Batch":
+        """A copy that takes and gives amplitudes in single precision, as `target` does. Its densities stay double."""
         assert self._kept is None
-        return in_single(self, (Batch, Hamiltonian, Projection))
+        single = in_single(self, (Batch,))
+        single.target = target
+        return single
 
     def keep_orbitals(self) -> None:
         """Spend `cells` of memory to save a transform each time that the sources are needed in real space."""

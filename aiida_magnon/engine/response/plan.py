@@ -10,6 +10,7 @@ import numpy as np
 
 from aiida_magnon.engine.groundstate.library import Levels
 from aiida_magnon.engine.groundstate.occupations import Occupations
+from aiida_magnon.engine.kernels.linear import stack_padded
 from aiida_magnon.engine.kernels.simd import LANES
 from aiida_magnon.engine.response.channels import Channel, Leg
 
@@ -45,6 +46,11 @@ class Block:
         )
         tail = np.where(np.abs(filling) < _NEGLIGIBLE, _NEGLIGIBLE, filling)
         return differences, self.weight * explicit, self.weight * tail
+
+
+def stacked_weights(blocks: Sequence[Block], occupations: Occupations) -> list[np.ndarray]:
+    """`Block.weights`, each over the blocks and padded with zeros."""
+    return [stack_padded(arrays) for arrays in zip(*(block.weights(occupations) for block in blocks), strict=True)]
 
 
 def state_requests(channel: Channel, points: np.ndarray, q: np.ndarray) -> list[tuple[np.ndarray, int]]:

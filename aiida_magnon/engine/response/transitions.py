@@ -1,6 +1,7 @@
 """All transitions of one channel at one q, over the wedge of a group, shared out among the ranks."""
 
-from functools import lru_cache
+from collections.abc import Sequence
+from itertools import groupby
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from aiida_magnon.engine.groundstate.occupations import FixedOccupations
 from aiida_magnon.engine.groundstate.system import System
 from aiida_magnon.engine.kernels.simd import LANES
 from aiida_magnon.engine.parallel import distribute, rounder
-from aiida_magnon.engine.response.batch import Batch, Target
+from aiida_magnon.engine.response.batch import Batch
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.plan import Block, plan_batches, state_requests
 from aiida_magnon.engine.response.sampling import report_mesh_error
+from aiida_magnon.engine.response.supply import Supply, target_key
 from aiida_magnon.units import MEV_PER_RY
 
 
@@ -24,6 +26,15 @@ def useful_wedge(system: System, group: Group) -> tuple[Group, np.ndarray, np.nd
     """The group, its wedge and the weights. A group that saves no k-point is only a cost, and is dropped."""
     points, weights = wedge(group, system.mesh, system.state.mesh_weights)
     return group if len(points) < len(system.mesh) else [IDENTITY], points, weights
+
+
+def _owners(plan: Sequence[Sequence[Block]], ranks: int) -> list[int]:
+    """The slices of a k-point stay on one rank, where they share their target, if that leaves the ranks as busy."""
+    counts = np.array([sum(len(block.bands) for block in blocks) for blocks in plan], int)
+    costs, sizes = -(-counts // LANES) * LANES + counts, [len(list(run)) for _, run in groupby(plan, target_key)]
+    apart = distribute(costs.tolist(), ranks)
+    whole = np.repeat(distribute(np.bincount(np.repeat(range(len(sizes)), sizes), costs).tolist(), ranks), sizes)
+    return whole.tolist() if np.bincount(whole, costs).max() <= 1.06 * np.bincount(apart, costs).max() else apart
 
 
 class Transitions:
@@ -43,11 +54,10 @@ class Transitions:
             report_mesh_error(equilibrium, levels[:4], weights)
         self.plan = plan_batches(levels, weights, equilibrium.occupations, ions.spinor_size * ions.cell.points)
         self.stars = {end.key for blocks in self.plan for block in blocks for end in (block.source, block.target)}
-        counts = [sum(len(block.bands) for block in blocks) for blocks in self.plan]
-        self.orbitals = sum(counts)
-        self.owners = distribute([-(-count // LANES) * LANES + count for count in counts], self.world.size)
+        self.orbitals = sum(len(block.bands) for blocks in self.plan for block in blocks)
+        self.owners = _owners(self.plan, self.world.size)
         self.mine = [index for index, owner in enumerate(self.owners) if owner == self.world.rank]
-        self.batches: list[Batch] = []
+        self.batches: Sequence[Batch] = ()
         self._source_norm = np.sqrt(2 * system.state.electrons)
 
     def _warn_of_closed_gap(self, levels: list[Levels]) -> None:
@@ -60,23 +70,9 @@ class Transitions:
                     "raise the cutoff, or use smearing"
                 )
 
-    def build(self) -> None:
-        """Collective."""
-        equilibrium = self.equilibrium
-        blocks = [block for index in self.mine for block in self.plan[index]]
-        states = equilibrium.library.fetch([levels for block in blocks for levels in (block.source, block.target)])
-        source = lru_cache(maxsize=1)(states)  # the slices of a k-point follow each other
-
-        @lru_cache(maxsize=1)
-        def target(leg: int, levels: tuple[Levels, ...]) -> Target:
-            return Target.build(equilibrium.model, self.channel.legs[leg], [states(item) for item in levels])
-
-        def batch(blocks: list[Block]) -> Batch:
-            leg, sources = blocks[0].leg, [source(block.source) for block in blocks]
-            end = target(leg, tuple(block.target for block in blocks))
-            return Batch(blocks, self.channel.legs[leg], equilibrium.occupations, equilibrium.model, sources, end)
-
-        self.batches = [batch(self.plan[index]) for index in self.mine]
+    def build(self, room: float = np.inf) -> None:
+        """Collective. room: bytes for the batches."""
+        self.batches = Supply(self.equilibrium, self.channel, [self.plan[index] for index in self.mine], room)
 
     def rounder(self, norm: float) -> float:
         """For the density of an amplitude of this norm; the factor allows for peaks 256 times the mean."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg.blas import zgemm
 
 
 class Action(Protocol):
@@ -14,14 +15,22 @@ class Action(Protocol):
 
 def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Σ conj(left_i) right_j, (i, j)."""
-    size = left.shape[1] * left.shape[2]
-    left, right = left.reshape(-1, size), right.reshape(-1, size)
-    return left.conj() @ right.T if len(left) <= len(right) else (left @ right.conj().T).conj()
+    if not (left.size and right.size):
+        return np.zeros((len(left), len(right)), complex)
+    return zgemm(1, left.reshape(len(left), -1).T, right.reshape(len(right), -1).T, trans_a=2)  # it copies neither
 
 
 def combine(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Σ_i functions_i weights_ij."""
     return np.tensordot(weights, functions, (0, 0))
+
+
+def subtract(totals: np.ndarray, functions: np.ndarray, weights: np.ndarray) -> None:
+    """totals −= `combine`(functions, weights), in place. totals: complex and contiguous."""
+    assert totals.flags.c_contiguous and totals.dtype == complex
+    if weights.size:
+        columns = functions.reshape(len(functions), -1).T
+        zgemm(-1, columns, weights, 1, totals.reshape(len(totals), -1).T, overwrite_c=True)
 
 
 def representation(actions: Sequence[Action], functions: np.ndarray, duals: np.ndarray) -> np.ndarray:

@@ -12,8 +12,9 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import block_diag
 
+from aiida_magnon.engine.kernels.precision import RELIABLE
 from aiida_magnon.engine.solvers.compression import Poles, compress, expand
-from aiida_magnon.engine.solvers.covariant import Action, average, combine, products, representation
+from aiida_magnon.engine.solvers.covariant import Action, average, combine, products, representation, subtract
 from aiida_magnon.formats.response import Sector
 from aiida_magnon.spectra.models.reduced import solve_sector
 
@@ -23,7 +24,7 @@ _ENHANCEMENT = 7.0  # what the interaction can make of a residual outside the ba
 _INEXACT = 0.2  # the share of the tolerance that is set aside for the series and the iterative solves
 _SPLITTING = 0.15  # Ry, as in iron
 _RESULT_BYTES = 3e6
-CANDIDATE_BYTES = 100e6
+CANDIDATE_BYTES, CANDIDATES = 100e6, 12  # residuals beyond those bytes are cut to so many, and one for each drive
 
 
 class Problem(Protocol):
@@ -32,6 +33,7 @@ class Problem(Protocol):
     energies: np.ndarray  # (transitions,) the poles of the explicit transitions
     signs: np.ndarray  # (transitions,)
     gap: float  # the tail has no pole nearer to zero
+    has_goldstone_mode: bool
     volume: float  # ∫ conj(a) b = volume Σ conj(a_G) b_G
 
     @property
@@ -77,12 +79,19 @@ class Shell:
     tails: np.ndarray  # (functions, orders, components, G) the density that each potential induces in the tail
 
 
+def _bordered(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A Hermitian matrix, (..., n, n), grown by rows, (..., m, n + m), and the columns that go with them."""
+    side, corner = rows[..., : matrix.shape[-1]], rows[..., matrix.shape[-1] :]
+    return np.block([[matrix, side.conj().mT], [side, (corner + corner.conj().mT) / 2]])
+
+
 class ReducedSolver:
     def __init__(self, problem: Problem, window: Window) -> None:
         self.problem, self.window = problem, window
         self.shells: list[Shell] = []
         self.error = np.inf
-        self._potentials: list[np.ndarray] = []
+        self._series = np.zeros((0, 0, 0), complex)  # the tail's A, by order
+        self._kernel = np.zeros((0, 0), complex)  # ⟨ρ_i|K|ρ_j⟩
         self._couplings = np.zeros((len(problem.energies), 0), complex)
         self._candidates = np.zeros((0, 0, 0), complex)
         self._antiunitary = np.array([action.antiunitary for action in problem.actions])
@@ -106,12 +115,9 @@ class ReducedSolver:
         Both sets are the drives whose response is converged, and the group must keep the span of each.
         """
         self._add(external, representation(self.problem.actions, external, external))
-        norms, directions = np.linalg.eigh(self._gram(seeds))
+        norms, directions = np.linalg.eigh(products(seeds, self._duals(seeds)))
         kept = norms > 1e-8 * norms.max(initial=0)
         self._add(*self._make_covariant(combine(seeds, directions[:, kept])))
-
-    def _gram(self, densities: np.ndarray) -> np.ndarray:
-        return self.problem.volume * products(densities, self.problem.weigh(densities))
 
     def _potentials_of(self, functions: np.ndarray) -> np.ndarray:
         return self.problem.kernel(functions) if self.shells else functions
@@ -128,7 +134,9 @@ class ReducedSolver:
         ratio = min(window.omega_max / self.problem.gap / 2, 0.5)  # the tail's weight lies well above its edge
         orders = max(2, int(np.ceil(np.log(dropped) / np.log(ratio))))
         tolerances = [min(max(min(wanted, 2e-2) / ratio**order, 1e-8), 0.2) for order in range(orders)]
-        return [1e-8, *tolerances[1:]] if seeds else tolerances  # the static response sets the Goldstone gap
+        if seeds and self.problem.has_goldstone_mode:
+            tolerances[0] = 1e-8  # the static response sets its gap
+        return tolerances
 
     def _add(self, functions: np.ndarray, matrices: np.ndarray) -> None:
         potentials, tolerances = self._potentials_of(functions), self._tolerances()
@@ -137,19 +145,35 @@ class ReducedSolver:
             couplings, tails = self.problem.respond(potentials, tolerances)
             for order in range(len(tolerances)):
                 tails[:, order] = average(self.problem.actions, matrices, tails[:, order])
+        if len(self.shells) > 1 and tolerances[0] >= RELIABLE:
+            tails = tails.astype(np.complex64)
         self._append(Shell(functions, matrices, tails), potentials, couplings)
 
     def _append(self, shell: Shell, potentials: np.ndarray, couplings: np.ndarray) -> None:
+        """Of the two ways to each element of the series, the older shell's is the more accurate."""
         self.shells.append(shell)
-        self._potentials.append(potentials)
-        self._couplings = np.hstack([self._couplings, couplings])
+        self._couplings, count, volume = np.hstack([self._couplings, couplings]), len(potentials), self.problem.volume
+        rows = np.zeros((max(len(self._series), shell.tails.shape[1]), count, self._couplings.shape[1]), complex)
+        first = 0
+        for old in self.shells:
+            size, orders = old.tails.shape[:2]
+            block = volume * products(potentials, old.tails.reshape(size * orders, *old.tails.shape[2:]))
+            rows[:orders, :, first : first + size] = block.reshape(count, size, orders).transpose(2, 0, 1)
+            first += size
+        self._series = _bordered(np.pad(self._series, ((0, len(rows) - len(self._series)), (0, 0), (0, 0))), rows)
+        if len(self.shells) > 1:
+            rows = np.hstack([volume * products(potentials, old.functions) for old in self.shells[1:]])
+            self._kernel = _bordered(self._kernel, rows)
 
-    def _orthogonalise(self, densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The parts outside the basis, and duals that give their products with anything outside it."""
-        weighed = self.problem.volume * self.problem.weigh(densities)
+    def _duals(self, densities: np.ndarray) -> np.ndarray:
+        duals = self.problem.weigh(densities)
+        duals *= self.problem.volume
+        return duals
+
+    def _orthogonalise(self, densities: np.ndarray, duals: np.ndarray) -> None:
+        """Leave the parts outside the basis. The same duals give their products with anything outside it."""
         for shell in self.shells[1:]:
-            densities = densities - combine(shell.functions, products(shell.functions, weighed))
-        return densities, weighed
+            subtract(densities, shell.functions, products(shell.functions, duals))
 
     def _make_covariant(self, densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Orthonormal functions with nearly this span, and the group's matrices on them.
@@ -160,7 +184,8 @@ class ReducedSolver:
         matrices = np.zeros((len(problem.actions), 0, 0), complex)
         passes = 3 if len(problem.actions) > 1 else 1
         for remaining in reversed(range(passes if len(densities) else 0)):
-            densities, duals = self._orthogonalise(densities)
+            duals = self._duals(densities)
+            self._orthogonalise(densities, duals)
             norms, directions = np.linalg.eigh(products(densities, duals))
             mixing = directions / np.sqrt(norms) @ directions.conj().T
             densities = combine(densities, mixing)
@@ -168,18 +193,6 @@ class ReducedSolver:
             if remaining:
                 densities = average(problem.actions, matrices, densities)
         return densities, matrices
-
-    def _series(self) -> np.ndarray:
-        """The tail's A by order. Of the two ways to each element, the older shell's is the more accurate."""
-        bounds = np.cumsum([0] + [len(shell.functions) for shell in self.shells])
-        series = np.zeros((max(shell.tails.shape[1] for shell in self.shells), bounds[-1], bounds[-1]), complex)
-        for old, shell in enumerate(self.shells):
-            for new in range(old, len(self.shells)):
-                rows, columns = slice(*bounds[new : new + 2]), slice(*bounds[old : old + 2])
-                for order in range(shell.tails.shape[1]):
-                    block = self.problem.volume * products(self._potentials[new], shell.tails[:, order])
-                    series[order, rows, columns] = block / 2 if new == old else block
-        return series + series.conj().swapaxes(1, 2)
 
     def _matrices(self, shells: Sequence[Shell]) -> np.ndarray:
         return np.array([block_diag(*blocks) for blocks in zip(*(shell.matrices for shell in shells), strict=True)])
@@ -201,12 +214,10 @@ class ReducedSolver:
         return replace(sector, series=series)
 
     def _sector(self, poles: Poles) -> Sector:
-        problem, basis = self.problem, list(zip(self.shells, self._potentials, strict=True))[1:]
-        kernel = problem.volume * np.block([[products(a.functions, b) for _, b in basis] for a, _ in basis])
         matrices = self._matrices(self.shells)
         matrices[self._antiunitary] = matrices[self._antiunitary].conj()
         drives = np.eye(self._couplings.shape[1], len(self.shells[0].functions) + len(self.shells[1].functions))
-        return Sector(*poles, self._series(), (kernel + kernel.conj().T) / 2, matrices, self._antiunitary, drives, None)
+        return Sector(*poles, self._series, self._kernel, matrices, self._antiunitary, drives, None)
 
     def result(self, readouts: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[Sector, float]:
         """The model, and the smallest η that it holds for: the window's, unless that takes too many poles.
@@ -219,8 +230,8 @@ class ReducedSolver:
             eta *= 1.5
         matrices = []
         for fields, densities in readouts:
-            weighed = self.problem.volume * self.problem.weigh(densities)
-            blocks = products(self.shells[0].functions, fields), products(self.shells[1].functions, weighed)
+            duals = self._duals(densities)
+            blocks = products(self.shells[0].functions, fields), products(self.shells[1].functions, duals)
             matrices.append(sector.readout @ block_diag(*blocks))
         return replace(sector, readout=matrices[0], mirror=matrices[1] if len(matrices) > 1 else None), eta
 
@@ -245,9 +256,9 @@ class ReducedSolver:
                 for index, shell in enumerate(self.shells):
                     count, orders = shell.tails.shape[:2]
                     weights = potential[first : first + count, None] * probe ** np.arange(orders)[:, None]
-                    total += np.tensordot(weights, shell.tails, ((0, 1), (0, 1)))
+                    total += np.tensordot(weights.astype(shell.tails.dtype), shell.tails, ((0, 1), (0, 1)))
                     if index:
-                        total += combine(shell.functions, density[first - external : first - external + count])
+                        subtract(total, shell.functions, -density[first - external : first - external + count])
                     first += count
                 yield -total
 
@@ -268,7 +279,7 @@ class ReducedSolver:
         absorption = (np.abs(np.einsum("zii->zi", chi).imag) / sizes).sum(1)
 
         # The residual is largest where something resonates, so take the strongest absorption in each stretch.
-        self.error, self._candidates = 0.0, self.shells[0].functions[:0]
+        self.error, self._candidates, gram = 0.0, self.shells[0].functions[:0], np.zeros((0, 0), complex)
         probed: set[int] = set()
         for probes in (_PROBES, _FINAL_PROBES):
             weight = np.cumsum((absorption**0.25 + 1e-12) * np.gradient(z.real))
@@ -278,40 +289,44 @@ class ReducedSolver:
                 sector, z[sorted((chosen | {0, len(z) - 1} if probed else chosen) - probed)]
             ):
                 residuals *= np.sqrt(_ENHANCEMENT / sizes)[:, None, None]
-                gram = self._gram(residuals)
-                for kind in (slice(external), slice(external, None)):
-                    largest = np.linalg.eigvalsh(gram[kind, kind]).max(initial=0)
-                    self.error = max(self.error, largest + _INEXACT * window.tolerance)
                 self._candidates = np.concatenate([self._candidates, residuals])
+                gram = _bordered(gram, products(self._duals(residuals), self._candidates))
+                own = gram[-len(sizes) :, -len(sizes) :]
+                for kind in (slice(external), slice(external, None)):
+                    largest = np.linalg.eigvalsh(own[kind, kind]).max(initial=0)
+                    self.error = max(self.error, largest + _INEXACT * window.tolerance)
                 if self._candidates.nbytes > CANDIDATE_BYTES:
-                    self._candidates = self._main_directions(
-                        self._candidates, self._gram(self._candidates), 2 * _PER_ROUND + len(sizes), 0
-                    )
+                    main = self._main_directions(gram, CANDIDATES + len(sizes), 0)
+                    self._candidates, gram = combine(self._candidates, main), main.conj().T @ gram @ main
             probed |= chosen
             if self.error > window.tolerance:
                 break
 
-    def _main_directions(self, densities: np.ndarray, gram: np.ndarray, count: int, share: float) -> np.ndarray:
+    def _main_directions(self, gram: np.ndarray, count: int, share: float) -> np.ndarray:
         """Up to `count` principal components above `share` of the first, and more if that would split a multiplet."""
         norms, directions = np.linalg.eigh(gram)
         norms, directions = norms[::-1], directions[:, ::-1]
         kept = min(count, int(np.count_nonzero(norms > max(share * norms[0], 1e-10 * self.error))))
         while 0 < kept < len(norms) and norms[kept] > 0.9 * norms[kept - 1]:
             kept += 1
-        return combine(densities, directions[:, :kept])
+        return directions[:, :kept]
 
     def grow(self, most: int) -> bool:
         """Add about `most` functions or fewer, from the last `assess`. False if there is nothing new to add."""
-        candidates = self.problem.separate(self._candidates)
-        if self._antiunitary.any():  # these map the residual at z onto the one at conj(z)
-            reflect = next(action for action in self.problem.actions if action.antiunitary)
-            candidates = np.concatenate([candidates, reflect(candidates)])
-        candidates, duals = self._orthogonalise(candidates)
+        candidates, self._candidates = self.problem.separate(self._candidates), self._candidates[:0].copy()
+        duals = self._duals(candidates)
+        self._orthogonalise(candidates, duals)
+        gram, reflect = products(candidates, duals), next((a for a in self.problem.actions if a.antiunitary), None)
+        if reflect:  # it maps the residual at z onto the one at conj(z)
+            gram = _bordered(gram, np.hstack([products(reflect(candidates), duals), gram.conj()]))
+        del duals
         count = min(most, max(_PER_ROUND, len(self.shells[1].functions)))
         share = max(0.01, 0.05 * self.window.tolerance / self.error)
-        new = self._main_directions(candidates, products(candidates, duals), count, min(share, 0.5))
-        del candidates, duals
-        self._candidates = self._candidates[:0].copy()
+        main = self._main_directions(gram, count, min(share, 0.5))
+        new = combine(candidates, main[: len(candidates)])
+        if reflect:
+            new += reflect(combine(candidates, main[len(candidates) :].conj()))
+        del candidates
         if len(new):
             self._add(*self._make_covariant(new))
         return len(new) > 0

@@ -54,7 +54,7 @@ def _symmetric(matrices: np.ndarray) -> np.ndarray:
 class Augmentation:
     """Between what the orbitals make and feel, on their grid, and the packed densities and potentials of `space`.
 
-    Without augmented atoms the two grids are one, and this only packs and unpacks.
+    Without augmented atoms this only moves fields between the two grids. It `is_trivial` if those are one.
     """
 
     def __init__(self, space: Space, cell: Cell, cutoff: float, atoms: Sequence[AugmentedSpecies | None]) -> None:
@@ -63,11 +63,12 @@ class Augmentation:
         self._atoms = [
             (atoms[p.left.atom], p.left.atom, part) for p, part in space.pairs.of_kind("augmentation").items()
         ]
-        self.is_trivial = not self._atoms
-        if self._atoms:
+        self.is_trivial = not self._atoms and cell.grid == space.cell.grid
+        if not self.is_trivial:
             # Where both grids are one, their spheres are too; a product of two orbitals has no longer waves.
             self._smooth = space.waves if cell.grid == space.cell.grid else FieldBasis(cell, space.q, 4 * cutoff)
             self._inner = space.find(self._smooth.miller)
+        if self._atoms:
             lengths = np.sqrt(space.waves.squares)
             directions = space.waves.wavevectors.T / np.maximum(lengths, 1e-300)[:, None]
             kinds = [species for species in dict.fromkeys(atoms) if species]

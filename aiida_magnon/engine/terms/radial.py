@@ -28,6 +28,18 @@ def atom_weights(pseudo: Pseudopotential) -> np.ndarray:
     return simpson_weights(pseudo.dr, int(np.searchsorted(pseudo.r, _RADIUS, side="right")) + 1)
 
 
+def bessel(momentum: int, x: np.ndarray) -> np.ndarray:
+    """j_l. Most x of a logarithmic mesh are below l, where SciPy is ten times slower than the series."""
+    values, small = np.empty_like(x), x < max(momentum, 1) + 0.01
+    values[~small], near = spherical_jn(momentum, x[~small]), x[small]
+    series, square = np.zeros_like(near), -(near**2) / 2
+    for k in reversed(range(9 + 2 * momentum)):
+        series *= square
+        series += 1 / (math.factorial(k) * math.prod(range(1, 2 * (momentum + k) + 2, 2)))
+    values[small] = series * near**momentum
+    return values
+
+
 class RadialTable:
     """F(K) for K up to `reach`, bohr⁻¹. The integral runs over as many points of `r` as there are `weights`."""
 
@@ -36,8 +48,7 @@ class RadialTable:
     ) -> None:
         """f: (..., mesh)."""
         x = np.outer(r[: len(weights)], np.arange(int(reach / step) + 6) * step)
-        bessel = spherical_jn(momentum, x) if momentum else np.sinc(x / np.pi)
-        self._values, self._step = 4 * np.pi * (weights * f[..., : len(weights)]) @ bessel, step
+        self._values, self._step = 4 * np.pi * (weights * f[..., : len(weights)]) @ bessel(momentum, x), step
 
     def __call__(self, lengths: np.ndarray) -> np.ndarray:
         """(..., lengths)."""
