@@ -8,13 +8,13 @@ It needs only pw.x and the package's commands. A second run in the same folder r
 import argparse
 import re
 import shutil
-import subprocess
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
+from programs import run
 
 from aiida_magnon import spectra
 from aiida_magnon.spectra import plots
@@ -25,13 +25,17 @@ class Metal:
     lattice: str  # for pw.x's &system
     atoms: tuple[str, ...]  # crystal coordinates
     pw_mesh: str
-    k_mesh: tuple[int, int, int]
+    meshes: tuple[tuple[int, int, int], ...]  # a q that misses the accuracy on one goes on to the next
     omega_max: float  # meV
-    eta: float  # meV
+    eta: float  # meV, for the damped magnons
+    least_eta: float  # for those near Γ, whose peaks a larger one would shift towards the continuum
     near_gamma: tuple[str, ...]  # for the stiffness
     others: tuple[str, ...]
     sharp: str  # on the mesh of pw.x, to compare the bases
     corners: dict[str, tuple[float, float, float]]  # crystal coordinates
+
+    def magnons(self, point: str, result: spectra.Result) -> list:
+        return result.magnons(self.least_eta if point in self.near_gamma else self.eta)
 
     def q(self, name: str) -> np.ndarray:
         """From a name like '1/3 H'."""
@@ -45,10 +49,11 @@ METALS = {
         "ibrav = 3, celldm(1) = 5.406, starting_magnetization(1) = 0.4",
         ("0 0 0",),
         "8 8 8",
-        (48, 48, 48),
+        ((96, 96, 96), (144, 144, 144)),
         600,
         20,
-        ("Γ", "1/12 H", "1/8 H", "1/6 H"),
+        5,
+        ("Γ", "1/24 H", "1/12 H", "1/8 H", "1/6 H"),
         ("1/3 H", "1/3 N", "2/3 N", "N"),
         "N",
         {"H": (0.5, 0.5, 0.5), "N": (0, 0, 0.5)},
@@ -57,10 +62,11 @@ METALS = {
         "ibrav = 2, celldm(1) = 6.659, starting_magnetization(1) = 0.1",
         ("0 0 0",),
         "8 8 8",
-        (48, 48, 48),
+        ((96, 96, 96), (144, 144, 144)),
         900,
         20,
-        ("Γ", "1/24 X", "1/12 X", "1/8 X"),
+        5,
+        ("Γ", "1/48 X", "1/24 X", "1/16 X", "1/12 X"),
         ("1/6 X", "1/3 X", "2/3 X", "X"),
         "1/4 X",
         {"X": (0, 0.5, 0.5)},
@@ -69,8 +75,9 @@ METALS = {
         "ibrav = 4, celldm(1) = 4.7377, celldm(3) = 1.6232, starting_magnetization(1) = 0.25",
         ("0.333333333333333 0.666666666666667 0.25", "0.666666666666667 0.333333333333333 0.75"),
         "6 6 4",
-        (36, 36, 24),
+        ((72, 72, 48), (96, 96, 64)),
         1100,
+        30,
         30,
         (),
         ("Γ", "1/3 A", "A", "K", "M"),
@@ -78,13 +85,6 @@ METALS = {
         {"A": (0, 0, 0.5), "K": (1 / 3, 1 / 3, 0), "M": (0.5, 0, 0)},
     ),
 }
-
-
-def run(program: str, text: str, folder: Path, ranks: int) -> None:
-    (folder / f"{program}.in").write_text(text)
-    with (folder / f"{program}.out").open("w") as log:
-        launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-        subprocess.run([*launcher, program, "-in", f"{program}.in"], cwd=folder, stdout=log, check=True)
 
 
 def ground_state(name: str, metal: Metal, pseudo: str, folder: Path, ranks: int) -> None:
@@ -107,7 +107,7 @@ def respond(metal: Metal, points: Sequence[str], basis: str, folder: Path, ranks
     """`basis` is a line for the engine's input."""
     outdir, rows = re.sub(r"\W+", "-", basis), "\n".join(", ".join(map(str, metal.q(point))) for point in points)
     text = f"""&lr_input save_dir = 'pwscf.save', outdir = '{outdir}', restart = .true. /
-&lr_control solver = 'reduced', omega_max = {metal.omega_max}, eta = {metal.eta}, tolerance = 0.004, ipol = 0
+&lr_control solver = 'reduced', omega_max = {metal.omega_max}, eta = {metal.least_eta}, ipol = 0
   {basis}, q_units = 'crystal', q_list =\n{rows}\n/
 """
     run("magnon-engine", text, folder, ranks)
@@ -122,16 +122,42 @@ def compare_bases(name: str, metal: Metal, folder: Path, ranks: int) -> None:
     print(f"{name} at {metal.sharp}: {plain:.1f} meV in plane waves, {small:.1f} compressed, {small / plain - 1:+.1%}")
 
 
+def is_accurate(magnons: list) -> bool:
+    """To 5 % or 10 meV."""
+    pairs = [pair for m in magnons for pair in ((m.energy, m.energy_error), (m.intrinsic_width, m.width_error))]
+    return all(error <= max(0.05 * value, 10) for value, error in pairs)
+
+
+def converge(metal: Metal, meshes: Sequence[Sequence[int]], folder: Path, ranks: int) -> list[spectra.Result]:
+    results = dict[str, spectra.Result]()
+    points = [*metal.near_gamma, *metal.others]
+    for mesh in meshes:
+        basis = f"basis = 'compressed', k_mesh = {', '.join(map(str, mesh))}, tolerance = 0.004"
+        results.update(zip(points, respond(metal, points, basis, folder, ranks), strict=True))
+        if not (points := [point for point in points if not is_accurate(metal.magnons(point, results[point]))]):
+            break
+    return list(results.values())
+
+
+def print_row(point: str, result: spectra.Result, magnons: list) -> None:
+    energies = ", ".join(f"{magnon.energy:.2f} ± {magnon.energy_error:.2f}" for magnon in magnons)
+    widths = ", ".join(f"{magnon.intrinsic_width:.1f} ± {magnon.width_error:.1f}" for magnon in magnons)
+    print(f"| {point} | {np.linalg.norm(result.q):.3f} | {result.k_mesh} | {energies} | {widths} |")
+
+
 def report(name: str, metal: Metal, results: list[spectra.Result], picture: Path) -> None:
-    points, magnons = (*metal.near_gamma, *metal.others), [result.magnons() for result in results]
-    print(f"\n{name} on {results[0].k_mesh}\n\n| q | Å⁻¹ | energy, meV | width, meV |\n|---|---|---|---|")
+    points = *metal.near_gamma, *metal.others
+    magnons = [metal.magnons(point, result) for point, result in zip(points, results, strict=True)]
+    print(f"\n{name}\n\n| q | Å⁻¹ | k-mesh | energy, meV | width, meV |\n|---|---|---|---|---|")
     for point, result, found in zip(points, results, magnons, strict=True):
-        energies = ", ".join(f"{magnon.energy:.1f} ± {magnon.energy_error:.1f}" for magnon in found)
-        widths = ", ".join(f"{magnon.intrinsic_width:.0f} ± {magnon.width_error:.0f}" for magnon in found)
-        print(f"| {point} | {np.linalg.norm(result.q):.3f} | {energies} | {widths} |")
+        print_row(point, result, found)
+        if not is_accurate(found):
+            print_row(f"{point}, at η = {1.5 * metal.eta:g}", result, result.magnons(1.5 * metal.eta))
     if lowest := [found[0] for found in magnons[: len(metal.near_gamma)]]:
         distances = [np.linalg.norm(result.q) for result in results[: len(lowest)]]
-        fit = spectra.fit_stiffness(distances, [m.energy for m in lowest], [m.mesh_changes for m in lowest])
+        fit = spectra.fit_stiffness(
+            distances, [m.energy for m in lowest], [m.mesh_changes for m in lowest], relative=True
+        )
         errors = fit and f"± {fit.stiffness_mesh_error:.0f} (mesh) ± {fit.stiffness_error:.0f} (fit)"
         print(f"\nD = {fit.stiffness:.0f} {errors} meV Å²" if fit else "\nno parabola")
     energies, far = np.linspace(0, metal.omega_max, 600), slice(len(metal.near_gamma), None)
@@ -154,6 +180,5 @@ if __name__ == "__main__":
         if given.bases:
             compare_bases(name, metal, folder, given.ranks)
             continue
-        basis = f"basis = 'compressed', k_mesh = {', '.join(map(str, given.mesh or metal.k_mesh))}"
-        results = respond(metal, (*metal.near_gamma, *metal.others), basis, folder, given.ranks)
+        results = converge(metal, [given.mesh] if given.mesh else metal.meshes, folder, given.ranks)
         report(name, metal, results, given.folder / f"{name}.png")

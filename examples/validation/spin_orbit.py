@@ -1,0 +1,77 @@
+"""A monolayer of CrI₃ with spin-orbit coupling, in short jobs that restart: its magnons, and the time and memory.
+
+    python spin_orbit.py G M --cutoff 40 --height 8.93 --mesh 4
+
+Without options it has the size of CrI3.pw.in. A second run in the same folder reuses what the first has finished.
+"""
+
+import argparse
+import json
+import re
+from importlib.resources import files
+from pathlib import Path
+
+from programs import run
+from scipy.constants import angstrom, value
+
+from aiida_magnon import spectra
+
+POINTS = {"G": "0, 0, 0", "M": "0.5, 0, 0"}
+A = 12.98 * value("Bohr radius") / angstrom
+HEIGHT = 2.88 * A
+
+
+def ground_state(cutoff: float, height: float, mesh: int) -> str:
+    text = Path(__file__).with_name("CrI3.pw.in").read_text()
+    for pattern, new in (
+        (r"(?<=pseudo_dir = ).*", f"'{files('aiida_magnon') / 'pseudos'}', outdir = '.'"),
+        (r"(?<=ecutwfc = ).*", cutoff),
+        (r"(?<=celldm\(3\) = ).*", height / A),
+        (r"(?m)^8 8 1", f"{mesh} {mesh} 1"),
+    ):
+        text = re.sub(pattern, str(new), text)
+    return re.sub(
+        r"(?m)^(I .*) (0\.\d+)$", lambda atom: f"{atom[1]} {0.5 + (float(atom[2]) - 0.5) * HEIGHT / height}", text
+    )
+
+
+def respond(point: str, folder: Path, given: argparse.Namespace) -> None:
+    limit = f", max_memory = {given.max_memory}" if given.max_memory else ""
+    text = f"""&lr_input save_dir = 'pwscf.save', outdir = '{point}', restart = .true.
+  max_seconds = {given.job_seconds} /
+&lr_control solver = 'reduced', omega_max = 50, eta = 2, tolerance = 0.01, ipol = 0{limit}
+  q_units = 'crystal', q_list = {POINTS[point]} /
+"""
+    jobs: list[dict] = []
+    while not jobs or jobs[-1]["state"] != "finished":
+        run("magnon-engine", text, folder, given.ranks)
+        jobs.append(json.loads((folder / point / "pwscf.magnon.json").read_text()))
+    (result,) = spectra.load_all(folder / point)
+    print(
+        f"{point}: {', '.join(f'{magnon.energy:.2f}' for magnon in result.magnons())} meV, error {result.error:.0e}, "
+        f"{jobs[-1]['points'][0]['steps']} functions; {sum(job['seconds'] for job in jobs) / 60:.1f} min "
+        f"in {len(jobs)} job(s); {max(job['memory_peak'] for job in jobs):.0f} MB on the largest rank, "
+        f"estimated {jobs[0]['memory_estimate']:.0f}",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("points", nargs="*", metavar="G|M", help="none for the ground state alone")
+    parser.add_argument("--cutoff", type=float, default=60, help="Ry")
+    parser.add_argument("--height", type=float, default=HEIGHT, help="of the cell, Å")
+    parser.add_argument("--mesh", type=int, default=8, help="k-points along each axis of the plane")
+    parser.add_argument("--job-seconds", type=float, default=3600)
+    parser.add_argument("--max-memory", type=float, help="MB per rank")
+    parser.add_argument("--ranks", type=int, default=1)
+    parser.add_argument("--folder", type=Path, default=Path("runs"))
+    given = parser.parse_args()
+    if unknown := set(given.points) - POINTS.keys():
+        parser.error(f"no point {', '.join(unknown)}; choose from G and M")
+    folder = given.folder / f"CrI3-{given.cutoff:g}-{given.height:.2f}-{given.mesh}"
+    if not (folder / "pwscf.save" / "data-file-schema.xml").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        run("pw.x", ground_state(given.cutoff, given.height, given.mesh), folder, given.ranks)
+    for point in given.points:
+        respond(point, folder, given)
