@@ -114,12 +114,12 @@ def respond(metal: Metal, points: Sequence[str], basis: str, folder: Path, ranks
     return spectra.load_all(folder / outdir)
 
 
-def compare_bases(name: str, metal: Metal, folder: Path, ranks: int) -> None:
+def compare_bases(name: str, metal: Metal, tolerance: float, folder: Path, ranks: int) -> None:
     plain, small = (
-        respond(metal, [metal.sharp], f"basis = '{basis}'", folder, ranks)[0].magnons()[0].energy
-        for basis in ("plane_waves", "compressed")
+        respond(metal, [metal.sharp], basis, folder, ranks)[0].magnons()[0].energy
+        for basis in ("basis = 'plane_waves'", f"basis = 'compressed', tolerance = {tolerance}")
     )
-    print(f"{name} at {metal.sharp}: {plain:.1f} meV in plane waves, {small:.1f} compressed, {small / plain - 1:+.1%}")
+    print(f"{name} at {metal.sharp}: {plain:.2f} meV in plane waves, {small:.2f} compressed, {small / plain - 1:+.1%}")
 
 
 def is_accurate(magnons: list) -> bool:
@@ -171,6 +171,7 @@ if __name__ == "__main__":
     parser.add_argument("--mesh", nargs=3, type=int, help="in place of the metal's own")
     parser.add_argument("--functional", choices=("pz", "pbe"), default="pz", help="pbe is there for Fe and Ni")
     parser.add_argument("--bases", action="store_true", help="only compare the two bases, on the mesh of pw.x")
+    parser.add_argument("--tolerance", type=float, default=0.001, help="of the compressed basis, with --bases")
     parser.add_argument("--ranks", type=int, default=1)
     parser.add_argument("--folder", type=Path, default=Path("runs"))
     given = parser.parse_args()
@@ -178,7 +179,7 @@ if __name__ == "__main__":
         metal, folder = METALS[name], given.folder / f"{name}-{given.functional}"
         ground_state(name, metal, f"{name}.{given.functional}-tm.UPF", folder, given.ranks)
         if given.bases:
-            compare_bases(name, metal, folder, given.ranks)
+            compare_bases(name, metal, given.tolerance, folder, given.ranks)
             continue
         results = converge(metal, [given.mesh] if given.mesh else metal.meshes, folder, given.ranks)
         report(name, metal, results, given.folder / f"{name}.png")

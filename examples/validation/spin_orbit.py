@@ -38,8 +38,8 @@ def ground_state(cutoff: float, height: float, mesh: int) -> str:
 def respond(point: str, folder: Path, given: argparse.Namespace) -> None:
     limit = f", max_memory = {given.max_memory}" if given.max_memory else ""
     text = f"""&lr_input save_dir = 'pwscf.save', outdir = '{point}', restart = .true.
-  max_seconds = {given.job_seconds} /
-&lr_control solver = 'reduced', omega_max = 50, eta = 2, tolerance = 0.01, ipol = 0{limit}
+  max_seconds = {given.job_seconds}{limit} /
+&lr_control solver = 'reduced', omega_max = 50, eta = 2, tolerance = 0.01, ipol = 0
   q_units = 'crystal', q_list = {POINTS[point]} /
 """
     jobs: list[dict] = []

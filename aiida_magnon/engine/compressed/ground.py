@@ -26,6 +26,11 @@ _FIT = 0.01  # the relative error of the projections, in units of the tolerance
 _COLLAPSED = 0.2  # of pw.x's magnetisation
 
 
+def aim(tolerance: float) -> float:
+    """The error to train for. Where accuracy is asked for, it leaves room for magnons that move more than iron's."""
+    return LOOSEST if tolerance >= LOOSEST else tolerance / 2
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     mesh: Mesh
@@ -39,7 +44,7 @@ class DenseGround:
 
     def __init__(self, system: System, divisions: Divisions | None, tolerance: float, control: Control) -> None:
         """divisions: None for the system's own mesh. tolerance: on the relative error of a magnon's energy."""
-        self.system, self._tolerance, self._control = system, min(tolerance, LOOSEST), control
+        self.system, self._tolerance, self._control = system, aim(tolerance), control
         self._zone = zone = control.world.on_first(lambda: Zone(system.cell))
         self._divisions = [*ladder(divisions)] if divisions else [None]
         self.ions, self._trainer = Ions(system, 2 * zone.radius), Trainer(system, zone, control)

@@ -23,7 +23,7 @@ from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
 from aiida_magnon.engine.groundstate.model import Model
 from aiida_magnon.engine.groundstate.system import System
 
-SCALE = 0.04  # Ry, measured on iron against plane waves
+SCALE = 0.04  # Ry, measured on iron against plane waves; cobalt's magnons move four times as much
 HEADROOM = 0.4  # Ry above the occupied states, up to which states shape the basis
 _NEAR = 0.1  # Ry above them, up to which they count in full
 POINTS = 60  # with their images, at first

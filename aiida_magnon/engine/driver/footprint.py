@@ -3,7 +3,7 @@
 import math
 
 from aiida_magnon.engine.compressed.basis import inversion_of
-from aiida_magnon.engine.compressed.ground import LOOSEST
+from aiida_magnon.engine.compressed.ground import LOOSEST, aim
 from aiida_magnon.engine.compressed.mesh import states_dtype
 from aiida_magnon.engine.compressed.search import sample_size
 from aiida_magnon.engine.compressed.training import HEADROOM, POINTS, fixed_sphere
@@ -28,7 +28,7 @@ def estimate(system: System, settings: EngineSettings, channel: Channel, ranks: 
         sum(wanted.expected for wanted in system.wanted(HEADROOM)),
         len(fixed_sphere(system, Zone(system.cell))),
     )
-    basis = min((40 + 4 * states) * (LOOSEST / min(window.tolerance, LOOSEST)) ** 0.2, waves)
+    basis = min((40 + 4 * states) * (LOOSEST / aim(window.tolerance)) ** 0.2, waves)
     size, on_grid = spinor_size * basis, 16 * basis * system.smooth_cell.points
 
     images = len({(sign * op.reciprocal).tobytes() for op in system.group for sign in (1, -1)})
