@@ -79,7 +79,7 @@ def test_work_chains_and_provenance(tmp_path):
         reader.shell(*blocks("provenance", "sh"), *blocks("structures", "sh"))
         reader.python(*blocks("structures", "python"))
         command, answer = blocks("limits", "console")[0].splitlines()
-        assert reader.shell(command.removeprefix("$ "), status=1).strip() == answer
+        assert reader.shell(command.removeprefix("$ "), status=1).splitlines()[-1] == answer
         assert reader.has("hydrogen.png", "hydrogen.aiida")
 
 

@@ -93,8 +93,8 @@ def estimate(
     targets = np.mean([computed[leg.target_spin] for leg in channel.legs]) * orbital + projectors * _COMPLEX * waves
     size = batch_size(sources, spinor_size * cell.points)
     mine = min(share(sources / size) * size, sources)
-    blocks = len(points) * len(channel.legs)
-    blocks = share(blocks) if blocks >= 8 * ranks else max(share(blocks), min(mine / size, blocks))
+    ends = len(points) * len(channel.legs)
+    blocks = share(ends) if ends >= 8 * ranks else max(share(ends), min(mine / size, ends))
     batches = 1.1 * (mine * orbital + blocks * targets)
     scratch = settings.threads * spinor_size * cell.points * CELL * (size / LANES + 0.3)
 
