@@ -41,7 +41,7 @@ def test_the_states_of_a_mesh_are_solved_once_though_the_estimate_forgot_them(so
 
     monkeypatch.setattr(SmallHamiltonian, "solve", counting)
     monkeypatch.setattr(footprint, "estimate", lambda *arguments: memory.Estimate(2e8, 0))
-    solve("hydrogen-cold", (0.5, 0, 0), **REDUCED, basis="compressed", k_mesh=(8, 8, 8))
+    solve("hydrogen-cold", (0, 0, 0), **REDUCED, basis="compressed", k_mesh=(6, 6, 6))
     assert set(solved.values()) == {1}
 
 

@@ -22,13 +22,14 @@ from aiida_magnon.engine.groundstate.system import System
 from aiida_magnon.errors import UnsupportedError
 
 LOOSEST = 4e-3  # with a rougher basis the Stoner pairs move by more than a usual η
+_AMPLE = 5e-4  # this holds even a soft magnon of cobalt to under 1 %
 _FIT = 0.01  # the relative error of the projections, in units of the tolerance
 _COLLAPSED = 0.2  # of pw.x's magnetisation
 
 
 def aim(tolerance: float) -> float:
     """The error to train for. Where accuracy is asked for, it leaves room for magnons that move more than iron's."""
-    return LOOSEST if tolerance >= LOOSEST else tolerance / 2
+    return LOOSEST if tolerance >= LOOSEST else min(tolerance, max(tolerance / 2, _AMPLE))
 
 
 @dataclass(frozen=True, eq=False)
