@@ -48,5 +48,7 @@ def cheapest_grid(vectors: np.ndarray, radius: float, usual: Grid) -> Grid:
         [n for n in range(int(low) + 1, most) if _line_cost(n) < np.inf] + [most]
         for low, most in zip(fewest, usual, strict=True)
     ]
-    grids: list[Grid] = [(a, b, c) for a, b, c in itertools.product(*sizes) if _cost((a, b, c)) < _WORTH * _cost(usual)]
-    return next((grid for grid in sorted(grids, key=_cost) if _aliases(vectors, grid, diameter) == allowed), usual)
+    costs = {(a, b, c): _cost((a, b, c)) for a, b, c in itertools.product(*sizes)}
+    limit = _WORTH * _cost(usual)
+    cheaper = sorted((grid for grid in costs if costs[grid] < limit), key=costs.__getitem__)
+    return next((grid for grid in cheaper if _aliases(vectors, grid, diameter) == allowed), usual)

@@ -142,7 +142,8 @@ class BareResponse:
         rounders = [transitions.rounder(norm) for norm in np.linalg.norm(amplitudes, axis=0)]
 
         def add(index: int, densities: np.ndarray) -> None:
-            rows = amplitudes[slice(*self._starts[transitions.mine[index] :][:2])]
+            in_plan = transitions.mine[index]
+            rows = amplitudes[self._starts[in_plan] : self._starts[in_plan + 1]]
             if len(rows) and not self._control.signalled:
                 batch = transitions.batches[index]
                 single, exists = batch.in_single(self._in_single(batch.target)), batch.ratio > 0
