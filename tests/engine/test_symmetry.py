@@ -5,8 +5,10 @@ import pytest
 
 from aiida_magnon.engine.crystal.symmetry import small_group, wedge
 from aiida_magnon.engine.groundstate.system import analyse
-from aiida_magnon.engine.response.columns import chain_tasks
+from aiida_magnon.engine.response.columns import chain_tasks, requested_columns, sector_channels
+from aiida_magnon.engine.response.share import share_of
 from aiida_magnon.formats.save import read_ground_state
+from aiida_magnon.spectra.models.reduced import model_susceptibility
 from tests.engine.running import BROAD, Q, chi, difference, window
 
 AS_READ = {"ipol": 4, "refine_density": False}
@@ -33,6 +35,34 @@ def test_reduced_model_on_the_wedge(solve, magnet, q):
     settings = AS_READ | {"ipol": 0, "solver": "reduced", "omega_max": 100, "eta": 20, "itermax": 200}
     fast, slow = (solve(magnet, q, use_symmetry=use, **settings) for use in (True, False))
     assert difference(chi(fast, window(100, 20)), chi(slow, window(100, 20))) < 1e-3
+
+
+# The magnet, q, `ipol`, whether X gives Y in the last channel, and whether operations that give q + G are used.
+REVERSED = [
+    ("iron-spin-orbit", Q, 0, True, False),  # by inversion
+    ("iron-spin-orbit", (0, 0, 0), 0, True, False),
+    ("paw-spin-orbit", (0.5, 0, 0), 0, True, True),
+    ("triangle", (0.5, 0, 0), 0, True, True),
+    ("triangle", (0.13, 0.07, 0), 0, True, False),  # by an operation with time reversal, or a turn
+    ("mixed", Q, 3, True, False),  # along the moments, by conjugation alone
+    ("h-v", Q, 3, True, False),  # matrices between sites
+    ("hcp-paw", (0.5, 0, 0), 1, False, True),
+]
+
+
+@pytest.mark.parametrize(("magnet", "q", "ipol", "reverses", "shifts"), REVERSED)
+def test_reduced_model_with_the_operations_that_reverse_q(save, solve, magnet, q, ipol, reverses, shifts):
+    system, q = analyse(read_ground_state(save(magnet))), np.array(q, float)
+    channel = sector_channels(system, requested_columns(system, ipol))[0][-1]
+    share, plain = (share_of(system, channel, q, use) for use in (True, False))
+    assert (share.reversal is not None, len(share.points) < len(plain.points)) == (reverses, shifts)
+
+    settings = AS_READ | {"ipol": ipol, "solver": "reduced", "omega_max": 100, "eta": 20, "itermax": 200}
+    fast, slow = (solve(magnet, q, use_symmetry=use, **settings).model for use in (True, False))
+    z = np.concatenate([window(100, 20), window(-100, 20)])
+    found, expected = (model_susceptibility(model, z) for model in (fast, slow))
+    assert difference(found[:, :3, :3], expected[:, :3, :3]) < 1e-3
+    assert ipol == 3 or difference(found[:, 3:, 3:], expected[:, 3:, 3:]) < 1e-3
 
 
 @pytest.mark.parametrize(("magnet", "q"), [*POINTS, ("triangle", (0, 0, 0.2))])

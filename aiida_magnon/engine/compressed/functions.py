@@ -14,7 +14,7 @@ from aiida_magnon.engine.crystal.space import Space
 from aiida_magnon.engine.crystal.symmetry import FieldAction
 from aiida_magnon.engine.response.kernel import Kernel
 from aiida_magnon.engine.solvers.covariant import average, combine, products, representation
-from aiida_magnon.engine.solvers.reduced import Window
+from aiida_magnon.engine.solvers.problem import Window
 from aiida_magnon.formats.response import Sector
 from aiida_magnon.spectra.models.reduced import bare_response
 

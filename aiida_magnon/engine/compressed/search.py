@@ -13,7 +13,7 @@ from aiida_magnon.engine.compressed.functions import Functions, Readouts, change
 from aiida_magnon.engine.compressed.tally import Tally
 from aiida_magnon.engine.parallel import World
 from aiida_magnon.engine.solvers.covariant import average, combine
-from aiida_magnon.engine.solvers.reduced import Window
+from aiida_magnon.engine.solvers.problem import Window
 from aiida_magnon.engine.terms.augmentation import Augmentation
 from aiida_magnon.formats.response import Sector
 from aiida_magnon.spectra.models.reduced import solve_sector

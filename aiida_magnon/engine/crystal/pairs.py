@@ -103,6 +103,16 @@ class Pairs:
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         return csr_array((values, (rows, columns)), shape=(self.size, self.size))
 
+    def transposition(self, q: np.ndarray) -> Any:
+        """The sparse (size, size) matrix that exchanges the two functions of every element, in a wave of q."""
+        from scipy.sparse import csr_array
+
+        elements = np.column_stack([self.left, self.right, self.translations]).astype(int)
+        exchanged = np.column_stack([self.right, self.left, -self.translations]).astype(int)
+        order = np.lexsort(elements.T), np.lexsort(exchanged.T)
+        assert np.array_equal(elements[order[0]], exchanged[order[1]])
+        return csr_array((self.phases(-q[None])[0, order[1]], order), shape=(self.size, self.size))
+
 
 def pairs_of(state: GroundState, positions: np.ndarray) -> tuple[Pairs, np.ndarray]:
     """The pairs, and pw.x's density matrices on them, (4, size). Those between sites are left at zero.

@@ -24,6 +24,11 @@ class Operation:
     translation: np.ndarray  # (3,)
     spin: np.ndarray  # (3, 3) orthogonal
     antiunitary: bool
+    transposes: bool = False  # the matrices on the atoms; only `with_adjoint` makes such an operation
+
+    def with_adjoint(self) -> "Operation":
+        """On a potential V, this operation and then V → V†, which takes q to −q. It does not act on orbitals."""
+        return Operation(self.rotation, self.translation, self.spin, not self.antiunitary, True)
 
     @cached_property
     def reciprocal(self) -> np.ndarray:
@@ -79,20 +84,28 @@ def small_group(group: Group, q: np.ndarray) -> Group:
     return [operation for operation in group if np.abs(q @ operation.reciprocal - q).max() < 1e-9]
 
 
+def reversing(group: Group, q: np.ndarray) -> Group:
+    """The operations that take q to −q."""
+    return [operation for operation in group if np.abs(q @ operation.reciprocal + q).max() < 1e-9]
+
+
 class FieldAction:
-    """One operation on packed densities or potentials (..., components, length) whose q it keeps."""
+    """One operation on packed densities or potentials (..., components, length) whose q it keeps, or takes to q + G."""
 
     def __init__(self, operation: Operation, space: Space, spin: np.ndarray) -> None:
         """spin: (components, components), how it mixes them."""
         self.antiunitary, self._spin = operation.antiunitary, spin
         rotation, translation, self._waves = operation.rotation, operation.translation, len(space.waves)
-        origins = space.find(space.miller @ rotation * (-1 if self.antiunitary else 1))
+        back = rotation * (-1 if self.antiunitary else 1)
+        origins = space.find(space.miller @ back + np.rint(space.q @ back - space.q).astype(int))
         self._origins = np.concatenate([origins, np.arange(self._waves, len(space), dtype=origins.dtype)])
         self._phases = np.exp(-2j * np.pi * (space.miller @ translation)) if translation.any() else None
         self._mixes = not np.array_equal(spin, np.eye(len(spin)))
         self._on_pairs = None
         if space.pairs.size:
             self._on_pairs = space.pairs.action(rotation, translation, space.cell.cartesian(rotation), space.q)
+            if operation.transposes:
+                self._on_pairs = space.pairs.transposition(space.q) @ self._on_pairs
 
     def __call__(self, packed: np.ndarray) -> np.ndarray:
         moved = np.take(packed, self._origins, axis=-1)

@@ -12,7 +12,7 @@ from aiida_magnon.engine.groundstate.system import System
 from aiida_magnon.engine.groundstate.wanted import TOLERANCE, Wanted
 from aiida_magnon.engine.response.kernel import Kernel
 from aiida_magnon.engine.response.transitions import Transitions
-from aiida_magnon.engine.solvers.reduced import Window
+from aiida_magnon.engine.solvers.problem import Window
 from aiida_magnon.formats.settings import EngineSettings
 from aiida_magnon.units import MEV_PER_RY
 

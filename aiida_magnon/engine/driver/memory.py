@@ -10,6 +10,7 @@ import numpy as np
 import psutil
 
 from aiida_magnon.engine.crystal.symmetry import star_keys
+from aiida_magnon.engine.driver.between import is_metal
 from aiida_magnon.engine.driver.job import wanted_states
 from aiida_magnon.engine.groundstate.equilibrium import needs_refining
 from aiida_magnon.engine.groundstate.mixing import MIXER_DENSITIES
@@ -18,7 +19,8 @@ from aiida_magnon.engine.kernels.simd import CELL, LANES
 from aiida_magnon.engine.response.bare import GRID_BYTES
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.plan import batch_size, state_requests
-from aiida_magnon.engine.solvers.reduced import CANDIDATE_BYTES, CANDIDATES
+from aiida_magnon.engine.solvers.reduced import CANDIDATES
+from aiida_magnon.engine.solvers.residuals import CANDIDATE_BYTES, MOST_ORDERS
 from aiida_magnon.engine.terms.multipoles import Multipoles
 from aiida_magnon.engine.terms.one_centre import sphere_points
 from aiida_magnon.engine.terms.xc.local import has_gradients
@@ -106,7 +108,7 @@ def estimate(
         return Estimate(held + max(states, batches + scratch + solver), optional)
 
     sphere, atoms = len(channel.pauli) * packed, len(state.labels)
-    functions, drives = 8 + 4 * spinor_size * atoms, spinor_size * (2 + min(atoms, 2 + atoms // 8))
+    functions, drives = 8 + 4 * spinor_size * min(atoms, 2 + atoms // 4), spinor_size * (2 + min(atoms, 2 + atoms // 8))
     explicit = _COMPLEX * sources * np.mean(computed) / 2  # one function's couplings, which every rank holds
     fetched = min(sum(stars) * (1 - 1 / ranks), 2 * blocks) * np.mean(computed) * orbital
     working = settings.threads * (min(2.5 * targets, batches) + max(7 * size * orbital, 1.5 * targets))
@@ -114,7 +116,8 @@ def estimate(
     fields = max(min(2 * GRID_BYTES, 60 * field), 8 * field) + 4 * drives * sphere
     residuals = max(min(3 * CANDIDATE_BYTES, 240 * sphere), 4 * spinor_size * (CANDIDATES + drives) * sphere)
     solver = fetched + working + scratch + fields + functions * explicit
-    model = (2.2 * sphere + explicit) * functions + min(CANDIDATE_BYTES, 150 * explicit) + max(residuals - fields, 0)
+    each = (2.2 + MOST_ORDERS / 2 * (not is_metal(state))) * sphere + explicit
+    model = each * functions + min(CANDIDATE_BYTES, 150 * explicit) + max(residuals - fields, 0)
     first = max(states, solver + model)
     return Estimate(held + first, batches, first - max(states, solver))
 

@@ -28,7 +28,7 @@ from aiida_magnon.engine.driver.restart import Restart
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.kernel import Kernel
 from aiida_magnon.engine.solvers.compression import Poles
-from aiida_magnon.engine.solvers.reduced import Window
+from aiida_magnon.engine.solvers.problem import Window
 from aiida_magnon.formats.response import Ending, Sector
 
 _ROUNDS = 4  # of the search, at least: a sample has too few low Stoner pairs to show that it needs them

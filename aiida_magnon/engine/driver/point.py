@@ -19,7 +19,7 @@ from aiida_magnon.engine.driver.reduction import reduce_channel, saved_error
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.columns import chain_tasks, requested_columns, sector_channels
 from aiida_magnon.engine.response.sites import Sites, atomic_moments
-from aiida_magnon.engine.solvers.reduced import Window
+from aiida_magnon.engine.solvers.problem import Window
 from aiida_magnon.errors import FileError
 from aiida_magnon.formats.coefficients import write_coefficients
 from aiida_magnon.formats.report import PointReport, coefficient_path, result_path
@@ -88,14 +88,13 @@ def solve_reduced(job: Job, crystal: Crystal, spare_bytes: float) -> PointReport
     system, world, window = job.equilibrium.system, job.control.world, window_of(job.settings)
     assert window
     channels, columns = world.on_first(lambda: sector_channels(system, requested_columns(system, job.settings.ipol)))
-    group = world.on_first(lambda: small_group(system.group, job.q))
     if model := _finished_model(job, channels, columns, window):
         job.control.say("already converged")
         return PointReport(model.ending, model.functions, model.error)
     sites = Sites(job.equilibrium.model) if is_interacting(job.settings) else None
     parts = []
     for channel in channels:
-        parts.append(reduce_channel(job, channel, group, sites, window, spare_bytes))
+        parts.append(reduce_channel(job, channel, sites, window, spare_bytes))
         if parts[-1][2] == "stopped" and len(parts) < len(channels):
             return PointReport("stopped", len(parts[-1][0].kernel))
     return _publish(job, crystal, _model(parts, columns, sites), max(part[1] for part in parts))

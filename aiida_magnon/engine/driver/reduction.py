@@ -9,15 +9,16 @@ import numpy as np
 from aiida_magnon.engine.control import Interrupted
 from aiida_magnon.engine.crew import Crew
 from aiida_magnon.engine.crystal.space import Space
-from aiida_magnon.engine.crystal.symmetry import Group
 from aiida_magnon.engine.driver.between import induced_magnetisation
 from aiida_magnon.engine.driver.job import Job
 from aiida_magnon.engine.driver.restart import Restart
 from aiida_magnon.engine.response.bare import BareResponse
 from aiida_magnon.engine.response.channels import Channel
+from aiida_magnon.engine.response.share import share_of
 from aiida_magnon.engine.response.sites import Sites
 from aiida_magnon.engine.response.transitions import Transitions
-from aiida_magnon.engine.solvers.reduced import ReducedSolver, Shell, Window
+from aiida_magnon.engine.solvers.problem import Problem, Shell, Window
+from aiida_magnon.engine.solvers.reduced import ReducedSolver
 from aiida_magnon.formats.checkpoint import Checkpoint
 from aiida_magnon.formats.response import Ending, Sector
 
@@ -33,6 +34,15 @@ def external_fields(basis: Space, channel: Channel) -> np.ndarray:
     """Orthonormal ones that span the uniform magnetic fields of the channel."""
     directions, sizes, _ = np.linalg.svd(channel.pauli[:, 1:], full_matrices=False)
     return _uniform_fields(basis, directions[:, sizes > 0.1])
+
+
+def _with_images(fields: np.ndarray, problem: Problem) -> np.ndarray:
+    """Uniform fields, and those at −q too if an operation takes them there."""
+    for action in filter(None, [*problem.actions, problem.reversal]):
+        images = action(fields)
+        if not (fields.any((0, 1)) & images.any((0, 1))).any():
+            return np.concatenate([fields, images])
+    return fields
 
 
 def readouts_of(basis: Space, channel: Channel, sites: Sites | None) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -80,7 +90,7 @@ class _LedProblem:
 
 
 def reduce_channel(
-    job: Job, channel: Channel, group: Group, sites: Sites | None, window: Window, spare_bytes: float
+    job: Job, channel: Channel, sites: Sites | None, window: Window, spare_bytes: float
 ) -> tuple[Sector, float, Ending, float]:
     """Collective. The sector, the smallest η in Ry that it holds for, why the solver ended, and its error."""
     control, settings = job.control, job.settings
@@ -88,13 +98,16 @@ def reduce_channel(
     with restart.open() as checkpoint:
         made_for = checkpoint.header["tolerance"] if checkpoint else 0.0
         shells = _shells(checkpoint) if checkpoint and control.world.rank == 0 else []
-    transitions = Transitions(job.equilibrium, channel, job.q, group)
+        # Stored functions are kept by the operations of the run that made them, and by no more.
+        use_reversing = checkpoint.header.get("reversing", False) if checkpoint else settings.use_symmetry
+    share = control.world.on_first(lambda: share_of(job.equilibrium.system, channel, job.q, use_reversing))
+    transitions = Transitions(job.equilibrium, share.channel, job.q, share.group)
     job.announce(f"reduced model '{channel.name}'", transitions)
     transitions.build(spare_bytes)
 
     # The solver lives on the first rank. Below, only what the crew has enlisted may be collective.
     crew, start = Crew(control.world), control.seconds
-    problem = _LedProblem(BareResponse(transitions, job.kernel(transitions)), crew)
+    problem = _LedProblem(BareResponse(transitions, job.kernel(transitions), share.reversal), crew)
     solver = ReducedSolver(problem, window)
 
     def write(functions: int, header: dict[str, Any], done: bool) -> None:
@@ -106,11 +119,11 @@ def reduce_channel(
     def save(ending: Ending = "stopped") -> None:
         error = float(solver.error) if ending == "converged" else None
         header = {"shells": len(solver.shells), "tolerance": window.tolerance, "error": error}
-        write_checkpoint(solver.functions, header, ending != "stopped")
+        write_checkpoint(solver.functions, header | {"reversing": use_reversing}, ending != "stopped")
 
     def begin(seeds: np.ndarray) -> None:
         if not shells:
-            solver.start(external_fields(transitions.basis, channel), seeds)
+            solver.start(_with_images(external_fields(transitions.basis, channel), problem), seeds)
         elif (len(shells[0].matrices), shells[0].functions.shape[2]) != (len(problem.actions), len(transitions.basis)):
             raise restart.foreign("symmetry")
         else:

@@ -18,6 +18,7 @@ from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.columns import chain_tasks, requested_columns, sector_channels
 from aiida_magnon.engine.response.liouvillian import stabiliser
 from aiida_magnon.engine.response.plan import state_requests
+from aiida_magnon.engine.response.share import share_of
 from aiida_magnon.engine.response.sites import atomic_moments
 from aiida_magnon.engine.response.transitions import useful_wedge
 from aiida_magnon.errors import InputError, MagnonError, OutOfMemoryError, WriteError
@@ -41,9 +42,11 @@ def _wave_vectors(settings: EngineSettings, system: System) -> np.ndarray:
 
 def _wedges(settings: EngineSettings, system: System, q: np.ndarray) -> list[tuple[Channel, np.ndarray]]:
     """The channel and the k-points of each solver that will run at q."""
-    group, columns = small_group(system.group, q), requested_columns(system, settings.ipol)
+    columns = requested_columns(system, settings.ipol)
     if settings.solver == "reduced":
-        return [(channel, useful_wedge(system, group)[1]) for channel in sector_channels(system, columns)[0]]
+        shares = [share_of(system, each, q, settings.use_symmetry) for each in sector_channels(system, columns)[0]]
+        return [(share.channel, share.points) for share in shares]
+    group = small_group(system.group, q)
     tasks = chain_tasks(system, group, columns)
     return [(task.channel, useful_wedge(system, stabiliser(task.channel, group, task.uniform))[1]) for task in tasks]
 

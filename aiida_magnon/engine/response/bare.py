@@ -9,7 +9,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from aiida_magnon.engine.crystal.space import Fields
-from aiida_magnon.engine.crystal.symmetry import FieldAction
+from aiida_magnon.engine.crystal.symmetry import FieldAction, Operation
 from aiida_magnon.engine.kernels.precision import RELIABLE
 from aiida_magnon.engine.response.batch import Batch, Target
 from aiida_magnon.engine.response.kernel import Kernel
@@ -26,11 +26,13 @@ _ROWS, _TAIL_BYTES = 64, 20e6
 class BareResponse:
     """The reduced solver's `Problem`. Fields and densities are packed, (functions, components, length). Collective."""
 
-    def __init__(self, transitions: Transitions, kernel: Kernel | None) -> None:
+    def __init__(self, transitions: Transitions, kernel: Kernel | None, reversal: Operation | None) -> None:
+        """reversal: what gives the transitions Y, if `transitions` has the X alone."""
         self._transitions, self._kernel, self._basis = transitions, kernel, transitions.basis
         self._world, self._control = transitions.world, transitions.equilibrium.control
         self.volume, self.has_goldstone_mode = self._basis.cell.volume, not transitions.equilibrium.system.spin_orbit
         self.actions = [FieldAction(op, self._basis, transitions.channel.action(op)) for op in transitions.group]
+        self.reversal = reversal and FieldAction(reversal, self._basis, transitions.channel.action(reversal))
         energies, signs = [], []
         for index in transitions.mine:
             differences, weights, _ = stacked_weights(transitions.plan[index], transitions.equilibrium.occupations)

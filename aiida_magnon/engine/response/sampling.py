@@ -17,10 +17,13 @@ _NOTABLE = 0.1  # meV
 
 
 def report_mesh_error(equilibrium: Equilibrium, levels: Sequence[Sequence[Levels]], weights: np.ndarray) -> None:
-    """levels: the sources and the targets of the two legs that flip spins, on a wedge with these weights."""
+    """levels: the sources and the targets of the two legs that flip spins, on a wedge with these weights.
+
+    One leg will do if the other is its image.
+    """
     model, occupations = equilibrium.model, equilibrium.occupations
     energies = np.array([[occupations.band_energy(item.energies, item.key[1]) for item in row] for row in levels])
-    change = (energies[1::2] - energies[::2]).sum(0) @ weights / model.ions.spinor_size
+    change = 2 * (energies[1::2] - energies[::2]).mean(0) @ weights / model.ions.spinor_size
     moment = np.linalg.norm(model.density.field[1:], axis=0).mean() * model.ions.cell.volume
     error = change / moment * MEV_PER_RY
     if abs(error) > _NOTABLE:

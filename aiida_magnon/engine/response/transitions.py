@@ -41,7 +41,7 @@ class Transitions:
     """Building it is collective, and solves the states. `build` then makes this rank's `batches`."""
 
     def __init__(self, equilibrium: Equilibrium, channel: Channel, q: np.ndarray, group: Group) -> None:
-        """q: crystal coordinates. group: must keep q."""
+        """q: crystal coordinates. group: must keep q, or take it to q + G."""
         system, ions = equilibrium.system, equilibrium.model.ions
         self.equilibrium, self.channel, self.world = equilibrium, channel, equilibrium.control.world
         self.basis = Space(FieldBasis(system.cell, q, system.response_cutoff), system.space.pairs)

@@ -39,6 +39,20 @@ def representation(actions: Sequence[Action], functions: np.ndarray, duals: np.n
     return left @ right
 
 
+def joined(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """The matrices on several sets, each (..., n, n), as those on all of them together."""
+    bounds = np.cumsum([0, *(block.shape[-1] for block in blocks)])
+    matrices = np.zeros((*blocks[0].shape[:-2], bounds[-1], bounds[-1]), complex)
+    for block, first, end in zip(blocks, bounds, bounds[1:], strict=False):
+        matrices[..., first:end, first:end] = block
+    return matrices
+
+
+def image(action: Action, matrix: np.ndarray, functions: np.ndarray) -> np.ndarray:
+    """g R g⁻¹ φ from the `functions` R φ, where `matrix` represents g on the φ."""
+    return action(combine(functions, matrix.T if action.antiunitary else matrix.conj().T))
+
+
 def average(
     actions: Sequence[Action], matrices: np.ndarray, functions: np.ndarray, reflected: np.ndarray | None = None
 ) -> np.ndarray:
@@ -49,8 +63,5 @@ def average(
     """
     total = np.zeros_like(functions)
     for action, matrix in zip(actions, matrices, strict=True):
-        if action.antiunitary:
-            total += action(combine(functions if reflected is None else reflected, matrix.T))
-        else:
-            total += action(combine(functions, matrix.conj().T))
+        total += image(action, matrix, reflected if action.antiunitary and reflected is not None else functions)
     return total / len(actions)

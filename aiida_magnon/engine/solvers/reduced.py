@@ -5,16 +5,26 @@ density Σ a_j ρ_j solves  (⟨ρ_i|K|ρ_j⟩ + A_ij) a_j = −A_i,drive.  This
 of the residual δ = ρ[x] − Σ a_j ρ_j. Each round measures δ at probe frequencies and adds its main directions.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Protocol
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from aiida_magnon.engine.kernels.precision import RELIABLE
 from aiida_magnon.engine.solvers.compression import Poles, compress, expand
-from aiida_magnon.engine.solvers.covariant import Action, average, combine, products, representation, subtract
+from aiida_magnon.engine.solvers.covariant import (
+    Action,
+    average,
+    combine,
+    image,
+    joined,
+    products,
+    representation,
+    subtract,
+)
+from aiida_magnon.engine.solvers.problem import Problem, Shell, Window, complete_series, reversal_matrix
+from aiida_magnon.engine.solvers.residuals import CANDIDATE_BYTES, Residuals
 from aiida_magnon.formats.response import Sector
 from aiida_magnon.spectra.models.reduced import solve_sector
 
@@ -22,61 +32,8 @@ _PROBES, _FINAL_PROBES = 5, 14  # per round, and to confirm that the tolerance i
 _PER_ROUND = 6  # new functions, unless symmetry or the number of drives asks for more
 _ENHANCEMENT = 7.0  # what the interaction can make of a residual outside the basis
 _INEXACT = 0.2  # the share of the tolerance that is set aside for the series and the iterative solves
-_SPLITTING = 0.15  # Ry, as in iron
 _RESULT_BYTES = 3e6
-CANDIDATE_BYTES, CANDIDATES = 100e6, 12  # residuals beyond those bytes are cut to so many, and one for each drive
-
-
-class Problem(Protocol):
-    """Functions are (count, components, G). Sums over transitions cover the wedge of the group of `actions`."""
-
-    energies: np.ndarray  # (transitions,) the poles of the explicit transitions
-    signs: np.ndarray  # (transitions,)
-    gap: float  # the tail has no pole nearer to zero
-    has_goldstone_mode: bool
-    volume: float  # ∫ conj(a) b = volume Σ conj(a_G) b_G
-
-    @property
-    def actions(self) -> Sequence[Action]: ...
-
-    def kernel(self, densities: np.ndarray) -> np.ndarray: ...
-
-    def weigh(self, densities: np.ndarray) -> np.ndarray:
-        """A positive operator of the size of the kernel."""
-
-    def separate(self, densities: np.ndarray) -> np.ndarray:
-        """Parts that add up to the densities, on each of which the kernel has one sign."""
-
-    def respond(self, fields: np.ndarray, tolerances: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
-        """The couplings (transitions, fields), and the tail's density by order in z, (fields, orders, ...)."""
-
-    def density(self, amplitudes: np.ndarray) -> np.ndarray: ...
-
-
-@dataclass(frozen=True)
-class Window:
-    """Energies in Ry."""
-
-    omega_max: float
-    eta: float
-    tolerance: float
-
-    @property
-    def precision(self) -> float:
-        """What the bare response needs: its relative error moves a peak by that share of the exchange splitting."""
-        return self.tolerance * self.eta / _SPLITTING
-
-
-@dataclass(frozen=True, eq=False)
-class Shell:
-    """Functions that were added together, and that the group maps onto each other.
-
-    No orbital enters, so shells can be stored and used again with orbitals of other phases.
-    """
-
-    functions: np.ndarray  # the external fields in the first shell; orthonormal densities in the others
-    matrices: np.ndarray  # (operations, functions, functions)
-    tails: np.ndarray  # (functions, orders, components, G) the density that each potential induces in the tail
+CANDIDATES = 12  # residuals beyond `CANDIDATE_BYTES` are cut to so many, and one for each drive
 
 
 def _bordered(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -92,7 +49,11 @@ class ReducedSolver:
         self.error = np.inf
         self._series = np.zeros((0, 0, 0), complex)  # the tail's A, by order
         self._kernel = np.zeros((0, 0), complex)  # ⟨ρ_i|K|ρ_j⟩
-        self._couplings = np.zeros((len(problem.energies), 0), complex)
+        self._energies, self._signs = (
+            np.concatenate([own, -own]) if problem.reversal else own for own in (problem.energies, problem.signs)
+        )
+        self._couplings = np.zeros((len(self._energies), 0), complex)  # the computed transitions come first
+        self._residuals = Residuals(problem, window)
         self._candidates = np.zeros((0, 0, 0), complex)
         self._antiunitary = np.array([action.antiunitary for action in problem.actions])
 
@@ -140,11 +101,11 @@ class ReducedSolver:
 
     def _add(self, functions: np.ndarray, matrices: np.ndarray) -> None:
         potentials, tolerances = self._potentials_of(functions), self._tolerances()
-        couplings, tails = self._couplings[:, :0], np.zeros((0, len(tolerances), *functions.shape[1:]), complex)
+        couplings = np.zeros((len(self.problem.energies), 0), complex)
+        tails = np.zeros((0, len(tolerances), *functions.shape[1:]), complex)
         if len(functions):
             couplings, tails = self.problem.respond(potentials, tolerances)
-            for order in range(len(tolerances)):
-                tails[:, order] = average(self.problem.actions, matrices, tails[:, order])
+            complete_series(self.problem, functions, matrices, tails)
         if len(self.shells) > 1 and tolerances[0] >= RELIABLE:
             tails = tails.astype(np.complex64)
         self._append(Shell(functions, matrices, tails), potentials, couplings)
@@ -152,7 +113,11 @@ class ReducedSolver:
     def _append(self, shell: Shell, potentials: np.ndarray, couplings: np.ndarray) -> None:
         """Of the two ways to each element of the series, the older shell's is the more accurate."""
         self.shells.append(shell)
+        if reversal := self.problem.reversal:
+            reverse = reversal_matrix(self.problem, shell.functions).conj().T
+            couplings = np.vstack([couplings, (couplings.conj() if reversal.antiunitary else couplings) @ reverse])
         self._couplings, count, volume = np.hstack([self._couplings, couplings]), len(potentials), self.problem.volume
+        self._residuals.add(shell, self._couplings[: len(self.problem.energies)])
         rows = np.zeros((max(len(self._series), shell.tails.shape[1]), count, self._couplings.shape[1]), complex)
         first = 0
         for old in self.shells:
@@ -182,7 +147,7 @@ class ReducedSolver:
         """
         problem = self.problem
         matrices = np.zeros((len(problem.actions), 0, 0), complex)
-        passes = 3 if len(problem.actions) > 1 else 1
+        passes = 3 if len(problem.actions) > 1 or problem.reversal else 1
         for remaining in reversed(range(passes if len(densities) else 0)):
             duals = self._duals(densities)
             self._orthogonalise(densities, duals)
@@ -192,20 +157,19 @@ class ReducedSolver:
             matrices = representation(problem.actions, densities, combine(duals, mixing))
             if remaining:
                 densities = average(problem.actions, matrices, densities)
+                if problem.reversal:
+                    densities += image(problem.reversal, reversal_matrix(problem, densities), densities)
         return densities, matrices
-
-    def _matrices(self, shells: Sequence[Shell]) -> np.ndarray:
-        return np.array([block_diag(*blocks) for blocks in zip(*(shell.matrices for shell in shells), strict=True)])
 
     def sector(self, eta: float) -> Sector:
         """The present model down to `eta`, read out on the drives."""
-        poles = self.problem.energies, self.problem.signs, self._couplings
+        poles = self._energies, self._signs, self._couplings
         return self._sector(compress(poles, self.window.omega_max, eta))
 
     def _quick_sector(self) -> Sector:
         """The same for the window's η alone, with the far poles taken into the series."""
-        problem, window = self.problem, self.window
-        near, far = expand((problem.energies, problem.signs, self._couplings), np.hypot(window.omega_max, window.eta))
+        window = self.window
+        near, far = expand((self._energies, self._signs, self._couplings), np.hypot(window.omega_max, window.eta))
         sector = self._sector(compress(near, window.omega_max, window.eta))
         series = np.zeros((max(len(far), len(sector.series)), *far.shape[1:]), complex)
         for matrix, antiunitary in zip(sector.operations, sector.antiunitary, strict=True):
@@ -214,7 +178,7 @@ class ReducedSolver:
         return replace(sector, series=series)
 
     def _sector(self, poles: Poles) -> Sector:
-        matrices = self._matrices(self.shells)
+        matrices = joined([shell.matrices for shell in self.shells])
         matrices[self._antiunitary] = matrices[self._antiunitary].conj()
         drives = np.eye(self._couplings.shape[1], len(self.shells[0].functions) + len(self.shells[1].functions))
         return Sector(*poles, self._series, self._kernel, matrices, self._antiunitary, drives, None)
@@ -235,39 +199,13 @@ class ReducedSolver:
             matrices.append(sector.readout @ block_diag(*blocks))
         return replace(sector, readout=matrices[0], mirror=matrices[1] if len(matrices) > 1 else None), eta
 
-    def _residuals(self, sector: Sector, z: np.ndarray) -> Iterator[np.ndarray]:
-        """δ for each drive, at each of the frequencies in turn."""
-        problem, external, drives = self.problem, len(self.shells[0].functions), sector.readout.shape[1]
-        sides = 2 if self._antiunitary.any() else 1
-        each = max(self.shells[0].functions[0].nbytes, 3 * self._couplings[:, 0].nbytes)  # a density, or its amplitudes
-        at_once = max(1, int(CANDIDATE_BYTES / (sides * drives * each)))
-        for start in range(0, len(z), at_once):
-            probes = z[start : start + at_once]
-            frequencies = np.stack([probes, probes.conj()][:sides], 1).ravel()
-            induced = solve_sector(sector, frequencies, sector.readout)[1]
-            potentials = sector.readout + np.pad(induced, ((0, 0), (external, 0), (0, 0)))
-            resolvent = problem.signs / (problem.energies - frequencies[:, None])
-            wedges = problem.density(np.hstack(list(resolvent[:, :, None] * (self._couplings @ potentials))))
-            for probe, wedge, potential, density in zip(
-                probes, np.split(wedges, len(probes)), potentials[::sides], induced[::sides], strict=True
-            ):
-                total = average(problem.actions, self._matrices(self.shells[:2]), wedge[:drives], wedge[-drives:])
-                first = 0
-                for index, shell in enumerate(self.shells):
-                    count, orders = shell.tails.shape[:2]
-                    weights = potential[first : first + count, None] * probe ** np.arange(orders)[:, None]
-                    total += np.tensordot(weights.astype(shell.tails.dtype), shell.tails, ((0, 1), (0, 1)))
-                    if index:
-                        subtract(total, shell.functions, -density[first - external : first - external + count])
-                    first += count
-                yield -total
-
     def assess(self) -> None:
         """Estimate `error`: the largest in the window, relative to the largest response to each kind of drive."""
         window, external = self.window, len(self.shells[0].functions)
         sector = self._quick_sector()
         count = int(np.clip(2 * window.omega_max / window.eta, 100, 2000))
-        z = np.linspace(-window.omega_max, window.omega_max, count + 1) + 1j * window.eta
+        halves = 2 if self.problem.reversal else 1  # it gives the residuals at −ω
+        z = np.linspace(-window.omega_max * (halves == 1), window.omega_max, count // halves + 1) + 1j * window.eta
         chi = solve_sector(sector, z, sector.readout)[0]
         peaks = np.unique(np.argmax(np.abs(np.einsum("zii->zi", chi)), axis=0))  # one can be narrower than the grid
         finer = (z[peaks, None] + np.linspace(-1, 1, 21) * window.omega_max / count).ravel()
@@ -281,11 +219,11 @@ class ReducedSolver:
         # The residual is largest where something resonates, so take the strongest absorption in each stretch.
         self.error, self._candidates, gram = 0.0, self.shells[0].functions[:0], np.zeros((0, 0), complex)
         probed: set[int] = set()
-        for probes in (_PROBES, _FINAL_PROBES):
+        for probes in (-(-_PROBES // halves), -(-_FINAL_PROBES // halves)):
             weight = np.cumsum((absorption**0.25 + 1e-12) * np.gradient(z.real))
             stretch = (weight / weight[-1] * (probes - 1) + len(self.shells) * 0.618 % 1).astype(int)
             chosen = {int(np.argmax(np.where(stretch == s, absorption, -1))) for s in np.unique(stretch)}
-            for residuals in self._residuals(
+            for residuals in self._residuals.at(
                 sector, z[sorted((chosen | {0, len(z) - 1} if probed else chosen) - probed)]
             ):
                 residuals *= np.sqrt(_ENHANCEMENT / sizes)[:, None, None]
@@ -314,19 +252,31 @@ class ReducedSolver:
     def grow(self, most: int) -> bool:
         """Add about `most` functions or fewer, from the last `assess`. False if there is nothing new to add."""
         candidates, self._candidates = self.problem.separate(self._candidates), self._candidates[:0].copy()
-        duals = self._duals(candidates)
-        self._orthogonalise(candidates, duals)
-        gram, reflect = products(candidates, duals), next((a for a in self.problem.actions if a.antiunitary), None)
-        if reflect:  # it maps the residual at z onto the one at conj(z)
-            gram = _bordered(gram, np.hstack([products(reflect(candidates), duals), gram.conj()]))
-        del duals
         count = min(most, max(_PER_ROUND, len(self.shells[1].functions)))
-        share = max(0.01, 0.05 * self.window.tolerance / self.error)
-        main = self._main_directions(gram, count, min(share, 0.5))
-        new = combine(candidates, main[: len(candidates)])
-        if reflect:
-            new += reflect(combine(candidates, main[len(candidates) :].conj()))
+        share = min(max(0.01, 0.05 * self.window.tolerance / self.error), 0.5)
+        # One maps the residual at z onto that at conj(z), and the other onto that at −ω.
+        reflect, reversal = next((a for a in self.problem.actions if a.antiunitary), None), self.problem.reversal
+        if reflect and reversal:
+            candidates = self._new_directions(candidates, reflect, 2 * count, share / 4)
+        new = self._new_directions(candidates, reversal or reflect, count, share)
         del candidates
         if len(new):
             self._add(*self._make_covariant(new))
         return len(new) > 0
+
+    def _new_directions(self, candidates: np.ndarray, action: Action | None, count: int, share: float) -> np.ndarray:
+        """The `_main_directions` outside the basis, among the candidates, which are spoilt, and their images."""
+        if not len(candidates):
+            return candidates
+        duals = self._duals(candidates)
+        self._orthogonalise(candidates, duals)
+        gram = products(candidates, duals)
+        if action:
+            own = gram.conj() if action.antiunitary else gram
+            gram = _bordered(gram, np.hstack([products(action(candidates), duals), own]))
+        del duals
+        main, images = np.split(self._main_directions(gram, count, share), [len(candidates)])
+        new = combine(candidates, main)
+        if action:
+            new += action(combine(candidates, images.conj() if action.antiunitary else images))
+        return new
