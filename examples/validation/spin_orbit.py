@@ -35,24 +35,30 @@ def ground_state(cutoff: float, height: float, mesh: int) -> str:
     )
 
 
-def respond(point: str, folder: Path, given: argparse.Namespace) -> None:
-    limit = f", max_memory = {given.max_memory}" if given.max_memory else ""
-    text = f"""&lr_input save_dir = 'pwscf.save', outdir = '{point}', restart = .true.
+def respond(folder: Path, given: argparse.Namespace) -> None:
+    """All points in one series of jobs, so that they share the eigenstates."""
+    outdir, limit = folder / "".join(given.points), f", max_memory = {given.max_memory}" if given.max_memory else ""
+    text = f"""&lr_input save_dir = 'pwscf.save', outdir = '{outdir.name}', restart = .true.
   max_seconds = {given.job_seconds}{limit} /
 &lr_control solver = 'reduced', omega_max = 50, eta = 2, tolerance = 0.01, ipol = 0
-  q_units = 'crystal', q_list = {POINTS[point]} /
+  q_units = 'crystal', q_list = {", ".join(POINTS[point] for point in given.points)} /
 """
-    jobs: list[dict] = []
+    record = outdir / "jobs.json"
+    jobs = json.loads(record.read_text()) if record.exists() else []
     while not jobs or jobs[-1]["state"] != "finished":
         run("magnon-engine", text, folder, given.ranks)
-        jobs.append(json.loads((folder / point / "pwscf.magnon.json").read_text()))
-    (result,) = spectra.load_all(folder / point)
+        jobs.append(json.loads((outdir / "pwscf.magnon.json").read_text()))
+        record.write_text(json.dumps(jobs))
+    for index, (point, result) in enumerate(zip(given.points, spectra.load_all(outdir), strict=True)):
+        print(
+            f"{point}: {', '.join(f'{magnon.energy:.2f}' for magnon in result.magnons())} meV, "
+            f"error {result.error:.0e}, {result.steps} functions, "
+            f"{sum(job['points'][index]['seconds'] for job in jobs) / 60:.1f} min"
+        )
     print(
-        f"{point}: {', '.join(f'{magnon.energy:.2f}' for magnon in result.magnons())} meV, error {result.error:.0e}, "
-        f"{jobs[-1]['points'][0]['steps']} functions; {sum(job['seconds'] for job in jobs) / 60:.1f} min "
-        f"in {len(jobs)} job(s); {max(job['memory_peak'] for job in jobs):.0f} MB on the largest rank, "
-        f"estimated {jobs[0]['memory_estimate']:.0f}",
-        flush=True,
+        f"with the eigenstates, {sum(job['seconds'] for job in jobs) / 60:.1f} min in {len(jobs)} job(s); "
+        f"{max(job['memory_peak'] for job in jobs):.0f} MB on the largest rank, "
+        f"estimated {jobs[0]['memory_estimate']:.0f}"
     )
 
 
@@ -73,5 +79,5 @@ if __name__ == "__main__":
     if not (folder / "pwscf.save" / "data-file-schema.xml").exists():
         folder.mkdir(parents=True, exist_ok=True)
         run("pw.x", ground_state(given.cutoff, given.height, given.mesh), folder, given.ranks)
-    for point in given.points:
-        respond(point, folder, given)
+    if given.points:
+        respond(folder, given)

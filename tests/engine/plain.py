@@ -27,7 +27,7 @@ GRID_AXES = (-3, -2, -1)
 
 def spinor_model(save):
     system = analyse(read_ground_state(save), use_collinear=False)
-    return system, Model(Ions(system), system.space.unpack_real(system.density))
+    return system, Model(Ions(system, system.orbital_cell), system.space.unpack_real(system.density))
 
 
 def dense_hamiltonian(model, k):

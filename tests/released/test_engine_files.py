@@ -16,7 +16,7 @@ from aiida_magnon.engine.parallel import World
 from aiida_magnon.formats.report import report_path
 from aiida_magnon.formats.settings import read_settings
 from aiida_magnon.spectra import load, write_hdf5
-from tests.engine.running import difference, report_in
+from tests.engine.running import difference, report_in, response_in
 from tests.groundstates import lay_out
 from tests.references import error_against
 
@@ -86,3 +86,12 @@ def test_reduced_model_goes_on(name, case, tmp_path, capsys):
     assert f"continuing from {report_in(STORED / name / 'out').points[0].steps} functions" in capsys.readouterr().out
     assert result.ending == "converged"
     assert error_against(case, "window", result) < 5e-3
+
+
+def test_reduced_model_goes_on_with_the_operations_that_it_was_begun_with(tmp_path):
+    """At the zone boundary, a new run also uses those that give q + G."""
+    old, new = (go_on("boundary-reduced-unfinished", "h-afm", tmp_path / str(go), restart=go) for go in (True, False))
+    groups = [len(response_in(tmp_path / str(go) / "continued").model.sectors[0].operations) for go in (True, False)]
+    assert groups[1] == 2 * groups[0]
+    energies = np.linspace(0, 600, 121)
+    assert difference(old.spectrum(energies, 5).chi, new.spectrum(energies, 5).chi) < 1e-3

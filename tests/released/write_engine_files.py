@@ -23,6 +23,7 @@ RUNS = {  # the ground state, &lr_input, &lr_control
     "lanczos-unfinished": ("h-afm", "", f"{HYDROGEN}, itermax = 21"),
     "non-hermitian-unfinished": ("h-afm", "", f"{HYDROGEN}, itermax = 21, pseudo_hermitian = .false."),
     "reduced-unfinished": ("h-afm", STOP, f"{HYDROGEN}, {REDUCED}"),
+    "boundary-reduced-unfinished": ("h-afm", STOP, f"q1 = 0.5, q2 = 0.0, q3 = 0.0, ipol = 1, {REDUCED}"),
     "metal-lanczos-unfinished": ("fe-tiny", "", f"{IRON}, itermax = 21"),
     "metal-reduced-unfinished": ("fe-tiny", STOP, f"{IRON}, solver = 'reduced', omega_max = 801, eta = 10"),
 }

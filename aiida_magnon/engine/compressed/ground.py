@@ -48,7 +48,7 @@ class DenseGround:
         self.system, self._tolerance, self._control = system, aim(tolerance), control
         self._zone = zone = control.world.on_first(lambda: Zone(system.cell))
         self._divisions = [*ladder(divisions)] if divisions else [None]
-        self.ions, self._trainer = Ions(system, 2 * zone.radius), Trainer(system, zone, control)
+        self.ions, self._trainer = Ions(system, system.smooth_cell, 2 * zone.radius), Trainer(system, zone, control)
         self._projections = FittedProjections(zone, centres_of(system.state, self.ions.positions))
         self.basis: SmallBasis | None = None
         self.error = np.inf  # of the basis

@@ -49,7 +49,7 @@ class Equilibrium:
         self.system, self.control = system, control
         self.is_refined = False
         self._other_density: np.ndarray | None = None  # the refined one, or the one before, whichever is not in use
-        ions, self._density = Ions(system), system.density
+        ions, self._density = Ions(system, system.orbital_cell), system.density
         model = Model(ions, system.space.unpack_real(system.density), as_pw=ions.differs_from_pw)
         making = system.mesh if needs_refining(system) else None
         self.library = StateLibrary(model, system.group, wanted, making, control)

@@ -27,11 +27,11 @@ class Ions:
     Without one they are spinors, and `spin` is always 0.
     """
 
-    def __init__(self, system: System, margin: float = 0.0) -> None:
-        """margin: bohr⁻¹, by which plane waves may lie beyond the cutoff."""
+    def __init__(self, system: System, cell: Cell, margin: float = 0.0) -> None:
+        """cell: with the grid of the orbitals. margin: bohr⁻¹, by which plane waves may lie beyond the cutoff."""
         state, space, positions = system.state, system.space, system.space.pairs.positions
         self.space, self.positions, self.axis, self.cutoff = space, positions, system.axis, state.cutoff
-        self.cell: Cell = system.smooth_cell if margin else system.orbital_cell
+        self.cell = cell
         self.spinor_size = 2 if self.axis is None else 1
         self.spins = range(1 if self.axis is None else 2)
         self.local, self._core = ionic_fields(space.waves, state.pseudos, positions, state.cutoff_2d)

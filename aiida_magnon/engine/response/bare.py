@@ -34,7 +34,7 @@ class BareResponse:
         self.actions = [FieldAction(op, self._basis, transitions.channel.action(op)) for op in transitions.group]
         self.reversal = reversal and FieldAction(reversal, self._basis, transitions.channel.action(reversal))
         energies, signs = [], []
-        for index in transitions.mine:
+        for index in transitions.mine:  # from the plan, since making a batch is costly; this is `Batch.exists`
             differences, weights, _ = stacked_weights(transitions.plan[index], transitions.equilibrium.occupations)
             direction = transitions.channel.legs[transitions.plan[index][0].leg].direction
             energies.append(direction * differences[weights != 0])
@@ -102,7 +102,7 @@ class BareResponse:
             most = max(1, min(_ROWS // batch.tail_shape[1], int(room / (16 * np.prod(batch.tail_shape)))))
             for sides in np.array_split(np.arange(len(fields)), -(-len(fields) // most)):
                 coupled = [batch.couple(fields[side], orbitals(batch)) for side in sides]
-                explicit += [coupling[batch.ratio > 0] for coupling, _ in coupled]
+                explicit += [coupling[batch.exists] for coupling, _ in coupled]
                 tails = np.stack([tail for _, tail in coupled], 1)
                 del coupled
                 tails *= batch.tail_signs[:, None, :, None]
@@ -148,10 +148,10 @@ class BareResponse:
             rows = amplitudes[self._starts[in_plan] : self._starts[in_plan + 1]]
             if len(rows) and not self._control.signalled:
                 batch = transitions.batches[index]
-                single, exists = batch.in_single(self._in_single(batch.target)), batch.ratio > 0
-                orbitals, explicit = single.orbitals(), np.zeros(exists.shape, np.complex64)
+                single = batch.in_single(self._in_single(batch.target))
+                orbitals, explicit = single.orbitals(), np.zeros(batch.exists.shape, np.complex64)
                 for column, flat, big in zip(rows.T, densities, rounders, strict=True):
-                    explicit[exists] = column
+                    explicit[batch.exists] = column
                     change = (single.ratio * explicit) @ single.bands
                     single.add_density(change, orbitals, Fields.view(flat, transitions.grid), big)
 

@@ -58,7 +58,7 @@ class Batch:
     ) -> None:
         self.blocks, self.leg, self.target = blocks, leg, target
         self.differences, explicit, tail = stacked_weights(blocks, occupations)
-        self.members = np.flatnonzero(tail)
+        self.members, self.exists = np.flatnonzero(tail), explicit != 0
         self.ratio = np.sqrt(np.abs(explicit) / np.where(tail, np.abs(tail), 1)[:, :, None])
         self.explicit_signs, self.tail_signs = np.sign(explicit), np.where(tail < 0, -1.0, 1.0)
         self.energies = stack_padded([block.source.energies[block.bands] for block in blocks])

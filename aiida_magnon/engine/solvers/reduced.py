@@ -94,7 +94,9 @@ class ReducedSolver:
             wanted = dropped = 0.05 * window.tolerance
         ratio = min(window.omega_max / self.problem.gap / 2, 0.5)  # the tail's weight lies well above its edge
         orders = max(2, int(np.ceil(np.log(dropped) / np.log(ratio))))
-        tolerances = [min(max(min(wanted, 2e-2) / ratio**order, 1e-8), 0.2) for order in range(orders)]
+        needed = min(wanted, 2e-2) / ratio ** np.arange(orders)
+        # Conjugate gradients leave an error in A of second order in their residual, apart from small cross terms.
+        tolerances = np.clip(np.clip(0.1 * np.sqrt(needed), needed, 30 * needed), 1e-8, 0.2).tolist()
         if seeds and self.problem.has_goldstone_mode:
             tolerances[0] = 1e-8  # the static response sets its gap
         return tolerances
