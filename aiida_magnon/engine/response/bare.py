@@ -74,13 +74,10 @@ class BareResponse:
             potentials[index] = self._basis.pack(self._kernel.magnitude(self._basis.unpack(density)))  # type: ignore[union-attr]
         return potentials
 
-    def separate(self, densities: np.ndarray) -> np.ndarray:
-        """The charge of each density, on which K is mostly positive, then its spin, on which K is negative."""
+    def charge(self, densities: np.ndarray) -> np.ndarray | None:
+        """The densities without their spin; None for spin flips."""
         unit = self._transitions.channel.pauli[:, 0]
-        if not unit.any():
-            return densities
-        charge = np.outer(unit, unit) / 2 @ densities
-        return np.concatenate([charge, densities - charge])
+        return np.outer(unit, unit) / 2 @ densities if unit.any() else None
 
     def respond(self, fields: np.ndarray, tolerances: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
         """g[field] on the explicit transitions, (transitions, fields), and the wedge's density for each order of the

@@ -34,8 +34,8 @@ class Problem(Protocol):
     def weigh(self, densities: np.ndarray) -> np.ndarray:
         """A positive operator of the size of the kernel."""
 
-    def separate(self, densities: np.ndarray) -> np.ndarray:
-        """Parts that add up to the densities, on each of which the kernel has one sign."""
+    def charge(self, densities: np.ndarray) -> np.ndarray | None:
+        """The part on which the kernel is mostly positive, if there is one. On the rest it is negative."""
 
     def respond(self, fields: np.ndarray, tolerances: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
         """The couplings (transitions, fields), and the tail's density by order in z, (fields, orders, ...)."""

@@ -55,6 +55,8 @@ class ReducedSolver:
         self._couplings = np.zeros((len(self._energies), 0), complex)  # the computed transitions come first
         self._residuals = Residuals(problem, window)
         self._candidates = np.zeros((0, 0, 0), complex)
+        # Well below every transition, the interaction weakens a residual charge, and so does not enhance its error.
+        self._is_screened = (problem.signs * problem.energies).min(initial=np.inf) > 2 * window.omega_max
         self._antiunitary = np.array([action.antiunitary for action in problem.actions])
 
     def resume(self, shells: Sequence[Shell], tolerance: float) -> None:
@@ -228,6 +230,8 @@ class ReducedSolver:
             for residuals in self._residuals.at(
                 sector, z[sorted((chosen | {0, len(z) - 1} if probed else chosen) - probed)]
             ):
+                if self._is_screened and (charge := self.problem.charge(residuals)) is not None:
+                    residuals -= (1 - _ENHANCEMENT**-0.5) * charge
                 residuals *= np.sqrt(_ENHANCEMENT / sizes)[:, None, None]
                 self._candidates = np.concatenate([self._candidates, residuals])
                 gram = _bordered(gram, products(self._duals(residuals), self._candidates))
@@ -253,7 +257,10 @@ class ReducedSolver:
 
     def grow(self, most: int) -> bool:
         """Add about `most` functions or fewer, from the last `assess`. False if there is nothing new to add."""
-        candidates, self._candidates = self.problem.separate(self._candidates), self._candidates[:0].copy()
+        candidates, self._candidates = self._candidates, self._candidates[:0].copy()
+        if (charge := self.problem.charge(candidates)) is not None:  # mixed with spin, it gives false resonances
+            candidates = np.concatenate([charge, candidates - charge])
+        del charge
         count = min(most, max(_PER_ROUND, len(self.shells[1].functions)))
         share = min(max(0.01, 0.05 * self.window.tolerance / self.error), 0.5)
         # One maps the residual at z onto that at conj(z), and the other onto that at −ω.
