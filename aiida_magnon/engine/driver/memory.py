@@ -16,7 +16,7 @@ from aiida_magnon.engine.groundstate.equilibrium import needs_refining
 from aiida_magnon.engine.groundstate.mixing import MIXER_DENSITIES
 from aiida_magnon.engine.groundstate.system import System
 from aiida_magnon.engine.kernels.simd import CELL, LANES
-from aiida_magnon.engine.response.bare import GRID_BYTES
+from aiida_magnon.engine.response.bare import GRID_BYTES, fewest_fields
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.plan import batch_size, state_requests
 from aiida_magnon.engine.solvers.reduced import CANDIDATES
@@ -111,9 +111,9 @@ def estimate(
     functions, drives = 8 + 4 * spinor_size * min(atoms, 2 + atoms // 4), spinor_size * (2 + min(atoms, 2 + atoms // 8))
     explicit = _COMPLEX * sources * np.mean(computed) / 2  # one function's couplings, which every rank holds
     fetched = min(sum(stars) * (1 - 1 / ranks), 2 * blocks) * np.mean(computed) * orbital
-    working = settings.threads * (min(2.5 * targets, batches) + max(7 * size * orbital, 1.5 * targets))
+    working = settings.threads * (min(2.5 * targets, batches) + max(7 * size * orbital, 2.5 * targets))
     # The fields on the grid of the orbitals alternate with the residuals, which fill the dense sphere.
-    fields = max(min(2 * GRID_BYTES, 60 * field), 8 * field) + 4 * drives * sphere
+    fields = max(min(2 * GRID_BYTES, 60 * field), 8 * field * fewest_fields(max(computed))) + 4 * drives * sphere
     residuals = max(min(3 * CANDIDATE_BYTES, 240 * sphere), 4 * spinor_size * (CANDIDATES + drives) * sphere)
     solver = fetched + working + scratch + fields + functions * explicit
     each = (2.2 + MOST_ORDERS / 2 * (not is_metal(state))) * sphere + explicit

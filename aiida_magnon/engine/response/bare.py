@@ -23,6 +23,11 @@ GRID_BYTES = 150e6  # for the fields that are on the grid at one time
 _ROWS, _TAIL_BYTES = 64, 20e6
 
 
+def fewest_fields(bands: float) -> int:
+    """That are solved for together, even beyond `GRID_BYTES`: products with many bands are slow for a few rows."""
+    return int(np.clip(bands // 10, 1, 6))
+
+
 class BareResponse:
     """The reduced solver's `Problem`. Fields and densities are packed, (functions, components, length). Collective."""
 
@@ -43,6 +48,7 @@ class BareResponse:
         self._starts = np.cumsum([0, *self._join([np.array([len(part)]) for part in signs])])
         self._in_single = lru_cache(self._world.threads)(Target.in_single)
         blocks = [block for blocks in transitions.plan for block in blocks]
+        self._fewest = fewest_fields(max(len(block.target.energies) for block in blocks))
         self.gap = min(block.target.next_energy - block.source.energies[block.bands[-1]] for block in blocks)
 
     def _join(self, parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -51,7 +57,7 @@ class BareResponse:
         return np.concatenate([shares[owner][index] for index, owner in enumerate(self._transitions.owners)])
 
     def _groups(self, count: int, grids_each: int) -> list[slice]:
-        size = max(1, int(GRID_BYTES / (16 * grids_each * np.prod(self._transitions.flat_shape))))
+        size = max(self._fewest, int(GRID_BYTES / (16 * grids_each * np.prod(self._transitions.flat_shape))))
         return [slice(first, first + size) for first in range(0, count, size)]
 
     def _pack_densities(self, densities: np.ndarray) -> np.ndarray:
@@ -95,7 +101,7 @@ class BareResponse:
         def solve(batch: Batch, densities: np.ndarray) -> np.ndarray:
             single, explicit = batch.in_single(self._in_single(batch.target)), list[np.ndarray]()
             solver, orbitals = TailSolver(batch, single), cache(Batch.orbitals)
-            room = max(_TAIL_BYTES, batch.target.nbytes / 4)
+            room = max(_TAIL_BYTES, batch.target.nbytes / 2)
             most = max(1, min(_ROWS // batch.tail_shape[1], int(room / (16 * np.prod(batch.tail_shape)))))
             for sides in np.array_split(np.arange(len(fields)), -(-len(fields) // most)):
                 coupled = [batch.couple(fields[side], orbitals(batch)) for side in sides]
