@@ -1,4 +1,4 @@
-"""A monolayer of CrI₃ with spin-orbit coupling, in short jobs that restart: its magnons, and the time and memory.
+"""A monolayer of CrI₃ with spin-orbit coupling, in short jobs that restart: its magnons, a plot, time and memory.
 
     python spin_orbit.py G M --cutoff 40 --height 8.93 --mesh 4
 
@@ -11,10 +11,12 @@ import re
 from importlib.resources import files
 from pathlib import Path
 
+import numpy as np
 from programs import run
 from scipy.constants import angstrom, value
 
 from aiida_magnon import spectra
+from aiida_magnon.spectra import plots
 
 POINTS = {"G": "0, 0, 0", "M": "0.5, 0, 0"}
 A = 12.98 * value("Bohr radius") / angstrom
@@ -49,7 +51,11 @@ def respond(folder: Path, given: argparse.Namespace) -> None:
         run("magnon-engine", text, folder, given.ranks)
         jobs.append(json.loads((outdir / "pwscf.magnon.json").read_text()))
         record.write_text(json.dumps(jobs))
-    for index, (point, result) in enumerate(zip(given.points, spectra.load_all(outdir), strict=True)):
+    results, energies = spectra.load_all(outdir), np.linspace(0, 40, 401)
+    curves = [result.spectrum(energies, 2).structure_factor() for result in results]
+    labels = [point.replace("G", "Γ") for point in given.points]
+    plots.line_cuts(energies, curves, labels, title="CrI₃, η = 2 meV").savefig(given.folder / "CrI3.png", dpi=90)
+    for index, (point, result) in enumerate(zip(labels, results, strict=True)):
         print(
             f"{point}: {', '.join(f'{magnon.energy:.2f}' for magnon in result.magnons())} meV, "
             f"error {result.error:.0e}, {result.steps} functions, "

@@ -63,7 +63,7 @@ def test_the_programs_by_hand(tmp_path):
         reader.shell(*blocks("input", "sh"))
         for page in ("ground-states", "method", "turbomagnon", "files"):
             reader.shell(blocks(page, "sh")[0], folder=folder)
-        assert "40 × 40 × 40" in reader.shell("magnon-engine --dry-run -in metal.in", folder=folder)
+        assert "40 × 40 × 40" in reader.shell(*blocks("metals", "sh"), folder=folder)
         reader.shell(*blocks("spectra", "sh"), folder=folder)
         reader.python(*blocks("spectra", "python"), program="python", folder=folder)
         draw, compare, _ = blocks("views", "python")

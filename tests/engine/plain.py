@@ -35,7 +35,7 @@ def dense_hamiltonian(model, k):
     ions = model.ions
     miller = ions.cell.sphere(k, ions.cutoff)
     spectrum = np.fft.fftn(model.felt.field, axes=GRID_AXES, norm="forward")
-    local = spectrum[:, *np.moveaxis((miller[:, None] - miller) % ions.cell.grid, -1, 0)]
+    local = spectrum[:, *np.moveaxis(ions.cell.along_grid(miller[:, None] - miller) % ions.cell.grid, -1, 0)]
     projectors = np.kron(np.eye(2), ions.projectors.at(k + miller))
     coupling = ions.projectors.coupling.reshape(len(projectors), len(projectors))
     kinetic = np.diag(np.tile(ions.cell.squares(k + miller), 2))

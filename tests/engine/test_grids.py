@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from aiida_magnon.engine.crystal.cell import Cell
+from aiida_magnon.engine.groundstate.system import System, analyse
 from aiida_magnon.engine.kernels.grids import cheapest_grid
-from tests.engine.running import BROAD, Q, chi, difference
+from aiida_magnon.formats.save import read_ground_state
+from tests.engine.running import BROAD, Q, chi, difference, window
 
 
 def places(miller, grid):
@@ -44,3 +46,13 @@ def test_the_cheaper_grid_changes_nothing(solve, monkeypatch, magnet, q):
     assert gains and min(gains) > 1.1
     monkeypatch.setattr("aiida_magnon.engine.groundstate.system.cheapest_grid", lambda vectors, radius, usual: usual)
     assert difference(cheap, chi(solve(magnet, q, itermax=20), BROAD)) < 1e-7
+
+
+@pytest.mark.parametrize("settings", [{"itermax": 20}, {"solver": "reduced", "omega_max": 300, "eta": 20}])
+def test_a_long_axis_goes_first_and_changes_nothing(save, solve, monkeypatch, settings):
+    cell = analyse(read_ground_state(save("layer"))).orbital_cell
+    assert (cell.first_axis, np.argmax(cell.grid)) == (2, 0)
+    z = window(300, 20) if "eta" in settings else BROAD
+    turned = chi(solve("layer", (0.13, 0.07, 0), **settings), z)
+    monkeypatch.setattr(System, "orbital_cell", System.smooth_cell)
+    assert difference(turned, chi(solve("layer", (0.13, 0.07, 0), **settings), z)) < 1e-5

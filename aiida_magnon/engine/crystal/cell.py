@@ -11,6 +11,11 @@ import scipy.fft
 class Cell:
     vectors: np.ndarray  # (3, 3) rows, bohr
     grid: tuple[int, int, int]
+    first_axis: int = 0  # the cell vector that the grid's first axis runs along; the others follow in a circle
+
+    def along_grid(self, miller: np.ndarray) -> np.ndarray:
+        """(..., 3) Miller indices in the order of the grid's axes."""
+        return np.roll(miller, -self.first_axis, -1) if self.first_axis else miller
 
     @cached_property
     def reciprocal(self) -> np.ndarray:
@@ -69,7 +74,7 @@ class FieldBasis:
         return len(self.miller)
 
     def _flat(self, miller: np.ndarray) -> np.ndarray:
-        return np.ravel_multi_index(tuple(miller.T), self.cell.grid, mode="wrap")
+        return np.ravel_multi_index(tuple(self.cell.along_grid(miller).T), self.cell.grid, mode="wrap")
 
     def find(self, miller: np.ndarray) -> np.ndarray:
         """Where the (n, 3) Miller indices stand in a packed field. One just outside counts as the rim."""

@@ -160,7 +160,7 @@ class Equilibrium:
                 projection = Projection(ions, [(states.k, states.miller)])
                 vectors, parts = projection.orbitals(vectors)
                 add_outer(total.matrices, projection.pattern(components, projection), filling * parts, parts, big)
-            transform = Transform(ions.cell.grid, [states.miller], ions.spinor_size)
+            transform = Transform(ions.cell.grid, [ions.cell.along_grid(states.miller)], ions.spinor_size)
             for first in range(0, count, LANES):
                 source = np.ascontiguousarray(vectors[:, first : first + LANES])
                 members, weighted = np.arange(source.shape[1]), source * filling[first : first + LANES]

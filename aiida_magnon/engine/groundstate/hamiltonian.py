@@ -32,7 +32,8 @@ class Hamiltonian:
         self._pattern, self._betas = self.projection.pattern(components, self.projection), ions.projectors.count
         self._coupling = ions.projectors.coupling.reshape(2 * [self.spinor_size * self._betas])
         self.millers = [-miller if conjugate else miller for _, miller in bases]
-        self.transform = Transform(ions.cell.grid, self.millers, self.spinor_size)
+        self._on_grid = [ions.cell.along_grid(miller) for miller in self.millers]
+        self.transform = Transform(ions.cell.grid, self._on_grid, self.spinor_size)
 
     def _add_nonlocal(self, out: np.ndarray, projections: np.ndarray) -> None:
         if not projections.size:
@@ -63,7 +64,7 @@ class Hamiltonian:
 
     def matrix(self) -> np.ndarray:
         """As a dense matrix over (spinor size × plane waves). There must be one block."""
-        (potential, components), (miller,), size = self.local, self.millers, self.spinor_size
+        (potential, components), (miller,), size = self.local, self._on_grid, self.spinor_size
         differences = tuple(np.moveaxis(miller[:, None] - miller, -1, 0))
         index = np.ravel_multi_index(differences, self.transform.grid, mode="wrap")
         spectrum = scipy.fft.fftn(potential[components], axes=(-3, -2, -1), norm="forward").reshape(size, size, -1)

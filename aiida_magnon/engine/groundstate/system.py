@@ -53,7 +53,10 @@ class System:
         state, usual = self.state, self.smooth_cell
         if state.density_cutoff < 4 * state.cutoff - 1e-6:  # then a packed potential lacks some of them
             return usual
-        return Cell(usual.vectors, cheapest_grid(usual.vectors, 2 * np.sqrt(state.cutoff), usual.grid))
+        grid = cheapest_grid(usual.vectors, 2 * np.sqrt(state.cutoff), usual.grid)
+        # A long axis goes first: most of its lines are then skipped, and a plane of the others stays in the cache.
+        first = int(np.argmax(grid)) if max(grid) >= 1.5 * grid[0] else 0
+        return Cell(usual.vectors, (grid[first], grid[first - 2], grid[first - 1]), first)
 
     @property
     def response_cutoff(self) -> float:

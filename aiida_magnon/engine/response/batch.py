@@ -72,9 +72,8 @@ class Batch:
             projection = Projection(ions, [(states.k, states.miller) for states in sources], leg.direction < 0)
             self._sources, self._projections = projection.orbitals(self._sources)
             self._pattern = self.hamiltonian.projection.pattern(leg.components, projection)
-        self._transform = Transform(
-            ions.cell.grid, [leg.direction * states.miller for states in sources], ions.spinor_size
-        )
+        millers = [ions.cell.along_grid(leg.direction * states.miller) for states in sources]
+        self._transform = Transform(ions.cell.grid, millers, ions.spinor_size)
         self._kept: np.ndarray | None = None
         self.cells = self._transform.cells(len(self.members))
         self.tail_shape = (*tail.shape, self.bands.shape[2])
