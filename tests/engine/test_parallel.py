@@ -20,6 +20,7 @@ Z = window(300, 10)
         ("antiferromagnet", 5, {"itermax": 150, "ipol": 4, "pseudo_hermitian": False}),  # more than k-points or batches
         ("iron-one-point", 3, {"itermax": 150, "use_collinear": False}),  # the bands of one k-point
         ("iron", 3, {"solver": "reduced", "omega_max": 300}),
+        ("antiferromagnet", 2, {"solver": "reduced", "omega_max": 50, "eta": 5, "ipol": 4}),  # X gives Y; an insulator
     ],
 )
 def test_ranks_and_threads(solve, save, tmp_path, magnet, ranks, settings):

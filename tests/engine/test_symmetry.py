@@ -37,32 +37,35 @@ def test_reduced_model_on_the_wedge(solve, magnet, q):
     assert difference(chi(fast, window(100, 20)), chi(slow, window(100, 20))) < 1e-3
 
 
-# The magnet, q, `ipol`, whether X gives Y in the last channel, and whether operations that give q + G are used.
+# The magnet, q, settings, whether X gives Y in the last channel, and whether operations that give q + G are used.
 REVERSED = [
-    ("iron-spin-orbit", Q, 0, True, False),  # by inversion
-    ("iron-spin-orbit", (0, 0, 0), 0, True, False),
-    ("paw-spin-orbit", (0.5, 0, 0), 0, True, True),
-    ("triangle", (0.5, 0, 0), 0, True, True),
-    ("triangle", (0.13, 0.07, 0), 0, True, False),  # by an operation with time reversal, or a turn
-    ("mixed", Q, 3, True, False),  # along the moments, by conjugation alone
-    ("h-v", Q, 3, True, False),  # matrices between sites
-    ("hcp-paw", (0.5, 0, 0), 1, False, True),
+    ("iron-spin-orbit", Q, {}, True, False),  # by inversion
+    ("iron-spin-orbit", (0, 0, 0), {}, True, False),
+    ("paw-spin-orbit", (0.5, 0, 0), {}, True, True),
+    ("paw-spin-orbit", Q, {"no_hxc": True}, True, False),
+    ("triangle", (0.5, 0, 0), {}, True, True),
+    ("triangle", (0.13, 0.07, 0), {}, True, False),  # no inversion
+    ("mixed", (0.5, 0, 0), {"use_collinear": False}, True, False),  # by the adjoint alone
+    ("mixed", Q, {"ipol": 3}, True, False),  # along the moments, by conjugation
+    ("h-v", Q, {"ipol": 3}, True, False),  # matrices between sites
+    ("hcp-paw", (0.5, 0, 0), {"ipol": 1}, False, True),
 ]
 
 
-@pytest.mark.parametrize(("magnet", "q", "ipol", "reverses", "shifts"), REVERSED)
-def test_reduced_model_with_the_operations_that_reverse_q(save, solve, magnet, q, ipol, reverses, shifts):
-    system, q = analyse(read_ground_state(save(magnet))), np.array(q, float)
-    channel = sector_channels(system, requested_columns(system, ipol))[0][-1]
-    share, plain = (share_of(system, channel, q, use) for use in (True, False))
+@pytest.mark.parametrize(("magnet", "q", "settings", "reverses", "shifts"), REVERSED)
+def test_reduced_model_with_the_operations_that_reverse_q(save, solve, magnet, q, settings, reverses, shifts):
+    settings = AS_READ | {"ipol": 0, "solver": "reduced", "omega_max": 100, "eta": 20, "itermax": 200} | settings
+    system = analyse(read_ground_state(save(magnet)), use_collinear=settings.get("use_collinear", True))
+    channel = sector_channels(system, requested_columns(system, settings["ipol"]))[0][-1]
+    share, plain = (share_of(system, channel, np.array(q, float), use) for use in (True, False))
     assert (share.reversal is not None, len(share.points) < len(plain.points)) == (reverses, shifts)
 
-    settings = AS_READ | {"ipol": ipol, "solver": "reduced", "omega_max": 100, "eta": 20, "itermax": 200}
     fast, slow = (solve(magnet, q, use_symmetry=use, **settings).model for use in (True, False))
     z = np.concatenate([window(100, 20), window(-100, 20)])
     found, expected = (model_susceptibility(model, z) for model in (fast, slow))
     assert difference(found[:, :3, :3], expected[:, :3, :3]) < 1e-3
-    assert ipol == 3 or difference(found[:, 3:, 3:], expected[:, 3:, 3:]) < 1e-3
+    if expected[:, 3:, 3:].any():
+        assert difference(found[:, 3:, 3:], expected[:, 3:, 3:]) < 1e-3
 
 
 @pytest.mark.parametrize(("magnet", "q"), [*POINTS, ("triangle", (0, 0, 0.2))])
