@@ -11,13 +11,9 @@ from tests.engine.running import difference
 def test_series_gives_the_residuals_of_the_orbitals(solve, monkeypatch, magnet, q):
     usual, differences = residuals.Residuals.at, []
 
-    def both(self, sector, z):
+    def both(self, sector, z, allowed):
         assert self._orders
-        with monkeypatch.context() as patch:
-            patch.setattr(self, "_orders", 0)
-            patch.setattr(self, "_series", [shell.tails for shell in self._shells])
-            expected = np.array(list(usual(self, sector, z)))
-        found = np.array(list(usual(self, sector, z)))
+        found, expected = (np.array(list(usual(self, sector, z, np.full_like(allowed, x)))) for x in (np.inf, -1))
         differences.append(difference(found, expected))
         return iter(found)
 
@@ -25,4 +21,14 @@ def test_series_gives_the_residuals_of_the_orbitals(solve, monkeypatch, magnet, 
     model = solve(magnet, q, solver="reduced", ipol=0, omega_max=50, eta=5, tolerance=1e-3).model
     assert model.ending == "converged"
     assert len(differences) > 2
-    assert max(differences) < 0.01
+    assert 0 < max(differences) < 0.01
+
+
+def test_series_gives_way_where_the_response_cancels(solve, monkeypatch):
+    """A uniform field gets no response from an antiferromagnet, so the residual must be very small."""
+    settings = {"solver": "reduced", "ipol": 0, "omega_max": 300, "eta": 2.5, "itermax": 14}
+    found = solve("paw", (0, 0, 0), **settings).model
+    monkeypatch.setattr(residuals, "MOST_ORDERS", 0)
+    expected = solve("paw", (0, 0, 0), **settings).model
+    assert (found.ending, found.functions) == ("converged", expected.functions)
+    assert found.error == pytest.approx(expected.error, rel=0.05)

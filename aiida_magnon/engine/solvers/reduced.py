@@ -32,6 +32,7 @@ _PROBES, _FINAL_PROBES = 5, 14  # per round, and to confirm that the tolerance i
 _PER_ROUND = 6  # new functions, unless symmetry or the number of drives asks for more
 _ENHANCEMENT = 7.0  # what the interaction can make of a residual outside the basis
 _INEXACT = 0.2  # the share of the tolerance that is set aside for the series and the iterative solves
+_NOISE = 0.02  # the share of the tolerance by which the estimate of the error may itself be off
 _RESULT_BYTES = 3e6
 CANDIDATES = 12  # residuals beyond `CANDIDATE_BYTES` are cut to so many, and one for each drive
 
@@ -227,9 +228,8 @@ class ReducedSolver:
             weight = np.cumsum((absorption**0.25 + 1e-12) * np.gradient(z.real))
             stretch = (weight / weight[-1] * (probes - 1) + len(self.shells) * 0.618 % 1).astype(int)
             chosen = {int(np.argmax(np.where(stretch == s, absorption, -1))) for s in np.unique(stretch)}
-            for residuals in self._residuals.at(
-                sector, z[sorted((chosen | {0, len(z) - 1} if probed else chosen) - probed)]
-            ):
+            new = z[sorted((chosen | {0, len(z) - 1} if probed else chosen) - probed)]
+            for residuals in self._residuals.at(sector, new, _NOISE * window.tolerance * sizes / _ENHANCEMENT):
                 if self._is_screened and (charge := self.problem.charge(residuals)) is not None:
                     residuals -= (1 - _ENHANCEMENT**-0.5) * charge
                 residuals *= np.sqrt(_ENHANCEMENT / sizes)[:, None, None]

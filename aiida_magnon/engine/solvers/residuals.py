@@ -16,12 +16,13 @@ MOST_ORDERS = 4  # of a series that stands for the explicit transitions
 class Residuals:
     """If every explicit transition lies far beyond the window, as in most insulators, they join the tail's series.
 
-    A residual then needs no orbitals. Otherwise their density is made for each frequency.
+    A residual then needs no orbitals. Otherwise, or if the series is too coarse, their density is made for each
+    frequency.
     """
 
     def __init__(self, problem: Problem, window: Window) -> None:
-        self._problem = problem
-        ratio = np.hypot(window.omega_max, window.eta) / max(np.abs(problem.energies).min(initial=1), 1e-9)
+        self._problem, self._nearest = problem, max(np.abs(problem.energies).min(initial=1), 1e-9)
+        ratio = np.hypot(window.omega_max, window.eta) / self._nearest
         enough = 0.1 * np.sqrt(window.precision)  # the error of χ is the square of the residual
         self._orders = next((n for n in range(1, MOST_ORDERS + 1) if min(ratio, 1) ** n < min(enough, 0.01)), 0)
         self._shells: list[Shell] = []
@@ -65,13 +66,19 @@ class Residuals:
                 total, *other = (average(problem.actions, matrices, sides[0], sides[-1]) for sides in halves)
                 yield total + image(problem.reversal, reverse, other[0]) if problem.reversal else total
 
-    def at(self, sector: Sector, z: np.ndarray) -> Iterator[np.ndarray]:
-        """δ for each drive, at each of the frequencies in turn."""
+    def at(self, sector: Sector, z: np.ndarray, allowed: np.ndarray) -> Iterator[np.ndarray]:
+        """δ for each drive, at each of the frequencies in turn. allowed: each drive's error of δ, squared, in |K|."""
         (external, *shape), drives = self._shells[0].functions.shape, sector.readout.shape[1]
-        totals = (np.zeros((drives, *shape), complex) for _ in z) if self._orders else self._explicit(sector, z)
-        for probe, induced, total in zip(z, solve_sector(sector, z, sector.readout)[1], totals, strict=True):
+        solutions = solve_sector(sector, z, sector.readout)[1]
+        dropped = np.linalg.norm(solutions, axis=1) * (np.abs(z[:, None]) / self._nearest) ** self._orders
+        totals: Iterator[np.ndarray]
+        if self._orders and (dropped**2 <= allowed).all():
+            totals, all_series = (np.zeros((drives, *shape), complex) for _ in z), self._series
+        else:
+            totals, all_series = self._explicit(sector, z), [shell.tails for shell in self._shells]
+        for probe, induced, total in zip(z, solutions, totals, strict=True):
             density, first = np.pad(induced, ((external, 0), (0, 0))), 0
-            for shell, series in zip(self._shells, self._series, strict=True):
+            for shell, series in zip(self._shells, all_series, strict=True):
                 own = slice(first, first + len(series))
                 weights = (sector.readout + density)[own, None] * probe ** np.arange(series.shape[1])[:, None]
                 total += np.tensordot(weights.astype(series.dtype), series, ((0, 1), (0, 1)))
