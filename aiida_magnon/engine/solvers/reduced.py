@@ -32,7 +32,7 @@ _PROBES, _FINAL_PROBES = 5, 14  # per round, and to confirm that the tolerance i
 _PER_ROUND = 6  # new functions, unless symmetry or the number of drives asks for more
 _ENHANCEMENT = 7.0  # what the interaction can make of a residual outside the basis
 _INEXACT = 0.2  # the share of the tolerance that is set aside for the series and the iterative solves
-_NOISE = 0.02  # the share of the tolerance by which the estimate of the error may itself be off
+_NOISE = 0.005  # the share of the tolerance by which the estimate of the error may itself be off
 _RESULT_BYTES = 3e6
 CANDIDATES = 12  # residuals beyond `CANDIDATE_BYTES` are cut to so many, and one for each drive
 

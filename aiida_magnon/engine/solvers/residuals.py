@@ -23,7 +23,7 @@ class Residuals:
     def __init__(self, problem: Problem, window: Window) -> None:
         self._problem, self._nearest = problem, max(np.abs(problem.energies).min(initial=1), 1e-9)
         ratio = np.hypot(window.omega_max, window.eta) / self._nearest
-        enough = 0.1 * np.sqrt(window.precision)  # the error of χ is the square of the residual
+        enough = 0.03 * np.sqrt(window.precision)  # the error of χ is the square of the residual
         self._orders = next((n for n in range(1, MOST_ORDERS + 1) if min(ratio, 1) ** n < min(enough, 0.01)), 0)
         self._shells: list[Shell] = []
         self._series: list[np.ndarray] = []  # as each shell's tails
