@@ -3,11 +3,13 @@
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from aiida_magnon.engine.crystal.cell import Cell
+from aiida_magnon.engine.groundstate import eigensolver
 from aiida_magnon.engine.groundstate.eigensolver import davidson_states, dense_states
 from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
 from aiida_magnon.engine.groundstate.wanted import Wanted
@@ -81,7 +83,12 @@ def test_hamiltonian(iron):
     assert difference(found.reshape(3, -1), vectors.reshape(3, -1) @ matrix.T) < 1e-12
 
 
-@pytest.mark.parametrize("solver", [davidson_states, dense_states])
+def as_in_a_large_cell(*arguments):
+    with mock.patch.object(eigensolver, "LARGE_BLOCK", 0):
+        return davidson_states(*arguments)
+
+
+@pytest.mark.parametrize("solver", [davidson_states, as_in_a_large_cell, dense_states])
 @pytest.mark.parametrize("expected", [2, 20])
 def test_eigensolvers_find_every_state_below_the_ceiling(iron, solver, expected):
     hamiltonian, matrix = iron

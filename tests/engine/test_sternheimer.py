@@ -11,20 +11,21 @@ from aiida_magnon.engine.kernels.linear import project_out
 from aiida_magnon.engine.parallel import World
 from aiida_magnon.engine.response.channels import collinear_channel
 from aiida_magnon.engine.response.sternheimer import TailSolver
+from aiida_magnon.engine.response.supply import Supply
 from aiida_magnon.engine.response.transitions import Transitions
 from aiida_magnon.engine.solvers.compression import expand
 from aiida_magnon.formats.save import read_ground_state
 from tests.engine.running import difference
 
 
-@pytest.fixture(scope="module")
-def problem(save):
-    """A batch of several k-points, three sides of very different sizes, and their solutions from LAPACK."""
+@pytest.fixture(scope="module", params=["several k-points", "one k-point, whose finished rows are set aside"])
+def problem(save, request):
+    """A batch, three sides of very different sizes, and their solutions from LAPACK."""
     system = analyse(read_ground_state(save("fe-tiny")))
     equilibrium = Equilibrium(system, system.wanted(0.3), Control(World(), 0, None))
     transitions = Transitions(equilibrium, collinear_channel(system.axis, True, False), np.zeros(3), [IDENTITY])
-    transitions.build()
-    batch = next(batch for batch in reversed(transitions.batches) if len(batch.blocks) > 1)
+    together = next(blocks for blocks in reversed(transitions.plan) if len(blocks) > 1)
+    batch = Supply(equilibrium, transitions.channel, [together if "several" in request.param else together[:1]], 0)[0]
     blocks, bands, length = batch.tail_shape
     random, (tails, exact) = np.random.default_rng(0), np.zeros((2, blocks, 3, bands, length), complex)
 

@@ -6,11 +6,14 @@ import numpy as np
 import scipy.linalg
 
 from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
+from aiida_magnon.engine.groundstate.shifted import ShiftedSolver, precondition
 from aiida_magnon.engine.groundstate.wanted import Wanted
 from aiida_magnon.engine.kernels.linear import overlaps, project_out
 from aiida_magnon.errors import SolverError
 
 DENSE_SIZE = 200  # up to here LAPACK is faster
+LARGE_BLOCK = 200_000  # numbers in the wanted states, from which on Davidson's corrections are iterated
+_INNER_STEPS = 5
 _SPARE_TOLERANCE = 3e-3  # Ry, for the states that only show where the wanted ones end
 _MAX_ITERATIONS = 400
 
@@ -103,14 +106,29 @@ def _first_guess(hamiltonian: Hamiltonian, count: int, random: np.random.Generat
     return guess
 
 
+def _iterated_corrections(
+    single: Hamiltonian, states: np.ndarray, residuals: np.ndarray, energies: np.ndarray, tolerances: np.ndarray
+) -> np.ndarray:
+    """(H − ε)⁻¹ residuals above the `states`, roughly.
+
+    In a large cell, products with the subspace cost several times as much as H, and twice that again as H in single
+    precision. So a few steps of conjugate gradients are cheaper than the rounds of Davidson that they save.
+    """
+    solver = ShiftedSolver(single, states.astype(np.complex64)[None])
+    sizes = solver.sizes(residuals[None])
+    enough = sizes * (0.2 * tolerances) ** 2 / np.vecdot(residuals, residuals).real
+    return solver.solve(residuals[None], energies[None], sizes, enough, _INNER_STEPS)[0][0].astype(complex)
+
+
 def davidson_states(hamiltonian: Hamiltonian, wanted: Wanted, guess: np.ndarray | None = None) -> Eigenstates:
     random = np.random.default_rng(0)
     inverse = np.tile(precondition(hamiltonian.kinetic[0]), hamiltonian.spinor_size)
     space = _Subspace(hamiltonian)
     block = _with_spares(wanted.expected)
+    single = hamiltonian.in_single() if block * space.length >= LARGE_BLOCK else None
     space.extend(_first_guess(hamiltonian, block, random) if guess is None else guess.copy(), 4 * block)
     settled: set[int] = set()
-    for _ in range(_MAX_ITERATIONS):
+    for iteration in range(_MAX_ITERATIONS):
         energies, columns = np.linalg.eigh(space.matrix, "U")
         mixing = columns.T
         count = wanted.among(energies)
@@ -123,24 +141,25 @@ def davidson_states(hamiltonian: Hamiltonian, wanted: Wanted, guess: np.ndarray 
         residuals = space.combine(mixing[active], image=True)
         residuals -= energies[active, None] * vectors
         norms = np.sqrt(np.vecdot(residuals, residuals).real)
-        open_ = norms > np.where(active < count, wanted.tolerance, _SPARE_TOLERANCE)
+        tolerances = np.where(active < count, wanted.tolerance, _SPARE_TOLERANCE)
+        open_ = norms > tolerances
         if not open_.any():
             if len(active) == block:
                 return Eigenstates(energies[:block], vectors, count)
             settled.clear()  # states can change places, so look at all of them once more
             continue
         settled.update(active[~open_ & (active < count)])
-        corrections = residuals[open_] * inverse
+        residuals, chosen = residuals[open_], active[open_]
+        if single and (iteration or guess is not None):  # after a first guess, H − ε is not positive above the block
+            vectors = vectors if len(active) == block else space.combine(mixing[:block])
+            corrections = _iterated_corrections(single, vectors, residuals, energies[chosen], tolerances[open_])
+        else:
+            corrections = residuals * inverse
         del vectors, residuals
         if len(space) + len(corrections) > 4 * block:
             space.shrink(energies[: 2 * block], mixing[: 2 * block])
         space.extend(corrections, 4 * block)
     raise SolverError(f"the eigensolver did not converge in {_MAX_ITERATIONS} iterations; check the pseudopotentials")
-
-
-def precondition(kinetic: np.ndarray) -> np.ndarray:
-    """An approximation to 1/(H − ε) above the known states. Those are nearly plane waves, even if ε is a d level."""
-    return 1 / np.hypot(kinetic, 0.5)
 
 
 def lowest_states(hamiltonian: Hamiltonian, wanted: Wanted, guess: np.ndarray | None = None) -> Eigenstates:

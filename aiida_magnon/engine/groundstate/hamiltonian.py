@@ -9,6 +9,7 @@ import scipy.fft
 from aiida_magnon.engine.groundstate.model import Model
 from aiida_magnon.engine.groundstate.projection import Projection
 from aiida_magnon.engine.kernels.linear import stack_padded
+from aiida_magnon.engine.kernels.precision import in_single
 from aiida_magnon.engine.kernels.sparse import add_product
 from aiida_magnon.engine.kernels.transform import Transform
 
@@ -34,6 +35,9 @@ class Hamiltonian:
         self.millers = [-miller if conjugate else miller for _, miller in bases]
         self._on_grid = [ions.cell.along_grid(miller) for miller in self.millers]
         self.transform = Transform(ions.cell.grid, self._on_grid, self.spinor_size)
+
+    def in_single(self) -> "Hamiltonian":
+        return in_single(self, (Hamiltonian, Projection))
 
     def _add_nonlocal(self, out: np.ndarray, projections: np.ndarray) -> None:
         if not projections.size:

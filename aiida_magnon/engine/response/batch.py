@@ -43,7 +43,7 @@ class Target:
         return self.bands.nbytes + self.hamiltonian.projection.rows.nbytes
 
     def in_single(self) -> "Target":
-        return in_single(self, (Target, Hamiltonian, Projection))
+        return Target(self.hamiltonian.in_single(), in_single(self.bands))
 
 
 class Batch:
