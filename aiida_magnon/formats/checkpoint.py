@@ -15,7 +15,7 @@ import numpy as np
 from aiida_magnon.errors import CheckpointError
 from aiida_magnon.formats.atomic import atomic_path, remove_leftovers
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, RuntimeError, TypeError, zipfile.BadZipFile, zlib.error)
 
 

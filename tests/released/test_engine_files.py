@@ -95,3 +95,11 @@ def test_reduced_model_goes_on_with_the_operations_that_it_was_begun_with(tmp_pa
     assert groups[1] == 2 * groups[0]
     energies = np.linspace(0, 600, 121)
     assert difference(old.spectrum(energies, 5).chi, new.spectrum(energies, 5).chi) < 1e-3
+
+
+def test_reduced_model_goes_on_with_more_bands_than_it_was_begun_with(tmp_path, capsys):
+    """In a narrow window the stored tails hold bands that are now explicit, and must not count twice."""
+    old, new = (go_on("narrow-reduced-unfinished", "fe-tiny", tmp_path / str(go), restart=go) for go in (True, False))
+    assert "continuing from" in capsys.readouterr().out
+    energies = np.linspace(0, 250, 51)
+    assert difference(old.spectrum(energies, 10).chi, new.spectrum(energies, 10).chi) < 1e-3

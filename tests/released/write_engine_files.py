@@ -26,6 +26,7 @@ RUNS = {  # the ground state, &lr_input, &lr_control
     "boundary-reduced-unfinished": ("h-afm", STOP, f"q1 = 0.5, q2 = 0.0, q3 = 0.0, ipol = 1, {REDUCED}"),
     "metal-lanczos-unfinished": ("fe-tiny", "", f"{IRON}, itermax = 21"),
     "metal-reduced-unfinished": ("fe-tiny", STOP, f"{IRON}, solver = 'reduced', omega_max = 801, eta = 10"),
+    "narrow-reduced-unfinished": ("fe-tiny", STOP, f"{IRON}, solver = 'reduced', omega_max = 250, eta = 10"),
 }
 ENGINE = "import sys; from aiida_magnon.engine.main import main; sys.exit(main())"
 

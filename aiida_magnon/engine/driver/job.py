@@ -25,12 +25,21 @@ def window_of(settings: EngineSettings) -> Window | None:
     return Window(settings.omega_max / MEV_PER_RY, eta / MEV_PER_RY, tolerance)
 
 
+def headroom_of(window: Window) -> float:
+    """Ry above the occupied bands, up to which the reduced solver takes the transitions one by one.
+
+    Eight windows make its series in ω converge quickly. The least value mostly takes in the empty part of a d shell,
+    which would double the steps of the Sternheimer equations: their preconditioner takes such states for high ones.
+    """
+    return max(8 * window.omega_max, 0.25)
+
+
 def wanted_states(system: System, settings: EngineSettings) -> list[Wanted]:
-    """For each spin. The reduced solver needs more, so that its series in ω converges quickly, but less exactly."""
+    """For each spin. The reduced solver needs more, but less exactly."""
     window = window_of(settings)
     if window is None or settings.solver != "reduced":
         return system.wanted()
-    return system.wanted(max(8 * window.omega_max, 0.15), float(np.clip(window.precision, TOLERANCE, 1e-6)))
+    return system.wanted(headroom_of(window), float(np.clip(window.precision, TOLERANCE, 1e-6)))
 
 
 def is_interacting(settings: EngineSettings) -> bool:

@@ -1,6 +1,6 @@
 """Building the reduced model of one q: drives, rounds, checkpoints."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from aiida_magnon.engine.control import Interrupted
 from aiida_magnon.engine.crew import Crew
 from aiida_magnon.engine.crystal.space import Space
 from aiida_magnon.engine.driver.between import induced_magnetisation
-from aiida_magnon.engine.driver.job import Job
+from aiida_magnon.engine.driver.job import Job, headroom_of
 from aiida_magnon.engine.driver.restart import Restart
 from aiida_magnon.engine.response.bare import BareResponse
 from aiida_magnon.engine.response.channels import Channel
@@ -71,6 +71,12 @@ def _restart(job: Job, channel: Channel, window: Window) -> Restart:
     return Restart(job, f"reduced-{channel.name}", omega_max=round(window.omega_max, 12), eta=round(window.eta, 12))
 
 
+def _tails_serve(header: Mapping[str, Any], window: Window) -> bool:
+    """Whether a checkpoint's tails are accurate enough, and begin at the same bands. Format 1 gives no headroom."""
+    headroom = header.get("headroom", max(8 * window.omega_max, 0.15))
+    return header["tolerance"] <= window.tolerance and abs(headroom - headroom_of(window)) < 1e-9
+
+
 def saved_error(job: Job, channel: Channel, window: Window) -> float:
     """Collective. The error at which an earlier run converged; infinite if there is none to go on from."""
     with _restart(job, channel, window).open(quietly=True) as checkpoint:
@@ -96,7 +102,7 @@ def reduce_channel(
     control, settings = job.control, job.settings
     restart = _restart(job, channel, window)
     with restart.open() as checkpoint:
-        made_for = checkpoint.header["tolerance"] if checkpoint else 0.0
+        keep_tails = checkpoint is not None and _tails_serve(checkpoint.header, window)
         shells = _shells(checkpoint) if checkpoint and control.world.rank == 0 else []
         # Stored functions are kept by the operations of the run that made them, and by no more.
         use_reversing = checkpoint.header.get("reversing", False) if checkpoint else settings.use_symmetry
@@ -119,7 +125,8 @@ def reduce_channel(
     def save(ending: Ending = "stopped") -> None:
         error = float(solver.error) if ending == "converged" else None
         header = {"shells": len(solver.shells), "tolerance": window.tolerance, "error": error}
-        write_checkpoint(solver.functions, header | {"reversing": use_reversing}, ending != "stopped")
+        header |= {"reversing": use_reversing, "headroom": headroom_of(window)}
+        write_checkpoint(solver.functions, header, ending != "stopped")
 
     def begin(seeds: np.ndarray) -> None:
         if not shells:
@@ -127,7 +134,7 @@ def reduce_channel(
         elif (len(shells[0].matrices), shells[0].functions.shape[2]) != (len(problem.actions), len(transitions.basis)):
             raise restart.foreign("symmetry")
         else:
-            solver.resume(shells, made_for)
+            solver.resume(shells, keep_tails)
             control.say(f"continuing from {solver.functions} functions")
 
     def grow(round_start: float) -> Ending:

@@ -60,10 +60,10 @@ class ReducedSolver:
         self._is_screened = (problem.signs * problem.energies).min(initial=np.inf) > 2 * window.omega_max
         self._antiunitary = np.array([action.antiunitary for action in problem.actions])
 
-    def resume(self, shells: Sequence[Shell], tolerance: float) -> None:
-        """Instead of `start`. If the shells were made for a looser `tolerance`, their tails are solved again."""
+    def resume(self, shells: Sequence[Shell], keep_tails: bool) -> None:
+        """Instead of `start`. Without `keep_tails`, those of the shells are solved again."""
         for shell in shells:
-            if tolerance > self.window.tolerance or not len(shell.functions):
+            if not (keep_tails and len(shell.functions)):
                 self._add(shell.functions, shell.matrices)
             else:
                 potentials = self._potentials_of(shell.functions)
