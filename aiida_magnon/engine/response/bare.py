@@ -56,8 +56,8 @@ class BareResponse:
         shares = self._world.gather(dict(zip(self._transitions.mine, parts, strict=True)))
         return np.concatenate([shares[owner][index] for index, owner in enumerate(self._transitions.owners)])
 
-    def _groups(self, count: int, grids_each: int) -> list[slice]:
-        size = max(self._fewest, int(GRID_BYTES / (16 * grids_each * np.prod(self._transitions.flat_shape))))
+    def _groups(self, count: int, grids_each: int, fewest: int) -> list[slice]:
+        size = max(fewest, int(GRID_BYTES / (16 * grids_each * np.prod(self._transitions.flat_shape))))
         return [slice(first, first + size) for first in range(0, count, size)]
 
     def _pack_densities(self, densities: np.ndarray) -> np.ndarray:
@@ -88,7 +88,8 @@ class BareResponse:
     def respond(self, fields: np.ndarray, tolerances: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
         """g[field] on the explicit transitions, (transitions, fields), and the wedge's density for each order of the
         series, (fields, orders, components, length), each solved to its tolerance."""
-        parts = [self._respond(fields[group], tolerances) for group in self._groups(len(fields), len(tolerances) + 1)]
+        groups = self._groups(len(fields), len(tolerances) + 1, self._fewest)
+        parts = [self._respond(fields[group], tolerances) for group in groups]
         return np.hstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
     def _respond(self, packed: np.ndarray, tolerances: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
@@ -140,7 +141,8 @@ class BareResponse:
 
         They serve to measure residuals, so they are made in single precision.
         """
-        return np.concatenate([self._density(amplitudes[:, group]) for group in self._groups(amplitudes.shape[1], 1)])
+        groups = self._groups(amplitudes.shape[1], 1, 4 * self._fewest)  # about the grids that `respond` takes
+        return np.concatenate([self._density(amplitudes[:, group]) for group in groups])
 
     def _density(self, amplitudes: np.ndarray) -> np.ndarray:
         transitions = self._transitions
