@@ -28,7 +28,7 @@ def test_series_gives_way_where_the_response_cancels(solve, monkeypatch):
     """A uniform field gets no response from an antiferromagnet, so the residual must be very small."""
     settings = {"solver": "reduced", "ipol": 0, "omega_max": 300, "eta": 2.5, "itermax": 14}
     found = solve("paw", (0, 0, 0), **settings).model
-    monkeypatch.setattr(residuals, "MOST_ORDERS", 0)
+    monkeypatch.setattr(residuals, "ORDERS", 0)
     expected = solve("paw", (0, 0, 0), **settings).model
     assert (found.ending, found.functions) == ("converged", expected.functions)
     assert found.error == pytest.approx(expected.error, rel=0.05)

@@ -38,6 +38,15 @@ def test_solvers_match_the_sum_over_all_states(solve, save, magnet):
         assert difference(found[:, ::2], np.transpose([plain.column(ipol, z) for ipol in (1, 3)])) < allowed
 
 
+def test_peak_of_a_wide_gap_is_within_the_tolerance(tmp_path):
+    """All flipped spins end in the tail here, so its series alone places the magnon."""
+    points = "crystal\n4\n" + "".join(f"{s * x} {s * 0.3} {s * 0.2} 1\n" for x in (0.15, 0.65) for s in (1, -1))
+    save = run_magnet(MAGNETS["mixed"].but(points), tmp_path)
+    found = chi(solve_here(save, Q, outdir=tmp_path, ipol=1, refine_density=False, **REDUCED), WINDOW)[:, :, 0]
+    peak = np.argmax(np.abs(found[:, 0]))
+    assert difference(found[peak], PlainResponse(save, np.array(Q)).column(1, WINDOW[peak])) < 1e-3
+
+
 @pytest.mark.parametrize(
     ("magnet", "q"),
     [

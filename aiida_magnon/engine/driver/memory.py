@@ -20,7 +20,7 @@ from aiida_magnon.engine.response.bare import GRID_BYTES, fewest_fields
 from aiida_magnon.engine.response.channels import Channel
 from aiida_magnon.engine.response.plan import batch_size, state_requests
 from aiida_magnon.engine.solvers.reduced import CANDIDATES
-from aiida_magnon.engine.solvers.residuals import CANDIDATE_BYTES, MOST_ORDERS
+from aiida_magnon.engine.solvers.residuals import CANDIDATE_BYTES, ORDERS
 from aiida_magnon.engine.terms.multipoles import Multipoles
 from aiida_magnon.engine.terms.one_centre import sphere_points
 from aiida_magnon.engine.terms.xc.local import has_gradients
@@ -116,7 +116,7 @@ def estimate(
     fields = max(min(2 * GRID_BYTES, 60 * field), 8 * field * fewest_fields(max(computed))) + 4 * drives * sphere
     residuals = max(min(3 * CANDIDATE_BYTES, 240 * sphere), 4 * spinor_size * (CANDIDATES + drives) * sphere)
     solver = fetched + working + scratch + fields + functions * explicit
-    each = (2.2 + MOST_ORDERS / 2 * (not is_metal(state))) * sphere + explicit
+    each = (2.2 + ORDERS / 2 * (not is_metal(state))) * sphere + explicit
     model = each * functions + min(CANDIDATE_BYTES, 150 * explicit) + max(residuals - fields, 0)
     first = max(states, solver + model)
     return Estimate(held + first, batches, first - max(states, solver))

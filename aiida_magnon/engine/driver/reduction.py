@@ -72,9 +72,8 @@ def _restart(job: Job, channel: Channel, window: Window) -> Restart:
 
 
 def _tails_serve(header: Mapping[str, Any], window: Window) -> bool:
-    """Whether a checkpoint's tails are accurate enough, and begin at the same bands. Format 1 gives no headroom."""
-    headroom = header.get("headroom", max(8 * window.omega_max, 0.15))
-    return header["tolerance"] <= window.tolerance and abs(headroom - headroom_of(window)) < 1e-9
+    """Whether a checkpoint's tails are accurate enough, and begin at the same bands. Format 1 does not tell."""
+    return header["tolerance"] <= window.tolerance and abs(header.get("headroom", 0) - headroom_of(window)) < 1e-9
 
 
 def saved_error(job: Job, channel: Channel, window: Window) -> float:

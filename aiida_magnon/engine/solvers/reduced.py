@@ -86,10 +86,20 @@ class ReducedSolver:
     def _potentials_of(self, functions: np.ndarray) -> np.ndarray:
         return self.problem.kernel(functions) if self.shells else functions
 
+    def _tail_share(self) -> float:
+        """The tail's part in the slope of the bare response to the external fields, at most.
+
+        It is near 1 in an insulator whose flipped spins end above the explicit bands, and small otherwise.
+        """
+        count = len(self.shells[0].functions)
+        tail = abs(np.trace(self._series[0, :count, :count])) / self.problem.gap
+        explicit = (np.abs(self._couplings[:, :count]) ** 2).sum(1) @ np.hypot(self._energies, self.window.eta) ** -2
+        return float(tail / (tail + explicit)) if tail else 0.0
+
     def _tolerances(self) -> list[float]:
         """One per order of the series. A late function only has to mend the error that is left, so it needs less."""
         window, seeds = self.window, len(self.shells) == 1
-        if seeds:  # these place the peaks; what their series leaves out moves one by that share of its own energy
+        if seeds:  # these place the peaks, and `dropped` is the share of its own energy by which one may move
             wanted, dropped = window.precision, 0.3 * window.tolerance * min(window.eta / window.omega_max, 0.1)
         elif self.shells:
             wanted = dropped = max(100 * window.precision, 0.3 * window.tolerance / self.error)
@@ -97,6 +107,8 @@ class ReducedSolver:
             wanted = dropped = 0.05 * window.tolerance
         ratio = min(window.omega_max / self.problem.gap / 2, 0.5)  # the tail's weight lies well above its edge
         orders = max(2, int(np.ceil(np.log(dropped) / np.log(ratio))))
+        if seeds and (share := self._tail_share()) > dropped:  # that weight lies at the edge, and sets the slope
+            orders = max(orders, 1 + int(np.ceil(np.log(dropped / share) / np.log(min(2 * ratio, 0.5)))))
         needed = min(wanted, 2e-2) / ratio ** np.arange(orders)
         # Conjugate gradients leave an error in A of second order in their residual, apart from small cross terms.
         tolerances = np.clip(np.clip(0.1 * np.sqrt(needed), needed, 30 * needed), 1e-8, 0.2).tolist()

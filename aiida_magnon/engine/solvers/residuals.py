@@ -10,7 +10,7 @@ from aiida_magnon.formats.response import Sector
 from aiida_magnon.spectra.models.reduced import solve_sector
 
 CANDIDATE_BYTES = 100e6  # for the residuals that are held at one time
-MOST_ORDERS = 4  # of a series that stands for the explicit transitions
+ORDERS = 4  # of a series that stands for the explicit transitions
 
 
 class Residuals:
@@ -24,7 +24,7 @@ class Residuals:
         self._problem, self._nearest = problem, max(np.abs(problem.energies).min(initial=1), 1e-9)
         ratio = np.hypot(window.omega_max, window.eta) / self._nearest
         enough = 0.03 * np.sqrt(window.precision)  # the error of χ is the square of the residual
-        self._orders = next((n for n in range(1, MOST_ORDERS + 1) if min(ratio, 1) ** n < min(enough, 0.01)), 0)
+        self._orders = ORDERS if min(ratio, 1) ** ORDERS < min(enough, 0.01) else 0
         self._shells: list[Shell] = []
         self._series: list[np.ndarray] = []  # as each shell's tails
         self._couplings = np.zeros((len(problem.energies), 0), complex)
