@@ -54,7 +54,8 @@ def respond(folder: Path, given: argparse.Namespace) -> None:
     results, energies = spectra.load_all(outdir), np.linspace(0, 40, 401)
     curves = [result.spectrum(energies, 2).structure_factor() for result in results]
     labels = [point.replace("G", "Γ") for point in given.points]
-    plots.line_cuts(energies, curves, labels, title="CrI₃, η = 2 meV").savefig(given.folder / "CrI3.png", dpi=90)
+    figure = plots.line_cuts(energies, curves, labels, title="CrI₃, η = 2 meV")
+    figure.savefig(given.folder / f"CrI3-{outdir.name}.png", dpi=90)
     for index, (point, result) in enumerate(zip(labels, results, strict=True)):
         print(
             f"{point}: {', '.join(f'{magnon.energy:.2f}' for magnon in result.magnons())} meV, "
