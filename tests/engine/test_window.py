@@ -1,8 +1,11 @@
 """`omega_max = 'auto'`."""
 
+from math import inf
+
 import pytest
 
 from aiida_magnon import spectra
+from aiida_magnon.engine.driver.window import window_above
 from aiida_magnon.errors import InputError
 from aiida_magnon.formats.settings import read_settings, write_settings
 from tests.engine.insulators import lowest_magnon
@@ -24,6 +27,14 @@ def test_the_word_survives_writing_and_reading():
 def test_what_gives_no_window_is_refused(text, cause):
     with pytest.raises(InputError, match=cause):
         read_settings(f"&lr_control {text} /".encode())
+
+
+@pytest.mark.parametrize(
+    ("gap", "eta", "window"),
+    [(0, None, 1000), (1308, None, 640), (1308, 35, 1000), (1200, None, 1000), (3000, None, 1000), (inf, None, 1000)],
+)
+def test_a_window_stays_below_half_of_the_gap_if_it_holds_the_magnons_there(gap, eta, window):
+    assert window_above(617, gap, eta) == window
 
 
 def test_all_q_get_one_window_that_holds_the_band_and_the_same_magnons(solve, tmp_path, capsys):

@@ -18,7 +18,7 @@ from aiida_magnon.engine.driver.planning import Planner
 from aiida_magnon.engine.driver.point import solve_compressed, solve_lanczos, solve_reduced
 from aiida_magnon.engine.driver.publishing import described
 from aiida_magnon.engine.driver.sizing import parts_at
-from aiida_magnon.engine.driver.window import probe_settings, probed_top, with_window
+from aiida_magnon.engine.driver.window import probe_settings, probed_scales, with_window
 from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
 from aiida_magnon.engine.groundstate.system import System
 from aiida_magnon.engine.response.plan import state_requests
@@ -122,7 +122,7 @@ class Run:
     def _find_window(self, system: System, equilibrium: Callable[[], Equilibrium], spare: float) -> None:
         probing = probe_settings(self.settings, system.is_metal)
         job = GroundJob(self.settings, self.control, on_wanted_mesh(system, self.settings))
-        self.settings = with_window(job, lambda: probed_top(probing, equilibrium(), self._compressed_run, spare))
+        self.settings = with_window(job, lambda: probed_scales(probing, equilibrium(), self._compressed_run, spare))
 
     def _solve_all(self) -> list[MagnonError]:
         settings = self.settings

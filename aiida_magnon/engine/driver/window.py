@@ -24,10 +24,12 @@ from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
 from aiida_magnon.engine.groundstate.system import System
 from aiida_magnon.engine.response.columns import reduced_channels
 from aiida_magnon.engine.response.sites import Sites, atomic_moments
+from aiida_magnon.engine.solvers.reduced import UNDAMPED
 from aiida_magnon.errors import SolverError
 from aiida_magnon.formats.response import ReducedModel
 from aiida_magnon.formats.settings import EngineSettings, with_trial_window
 from aiida_magnon.spectra.models.pencil import static_stiffness
+from aiida_magnon.units import MEV_PER_RY
 
 _ROUGH = 0.05  # the tolerance of a probe
 _BROAD = 0.1  # its η in windows, which keeps it away from a metal's Stoner pairs
@@ -35,6 +37,7 @@ _MARGIN = 1.3  # over the highest magnon, for what lies between the corners
 _LINE_WIDTHS = 20  # of a given η, that the window holds at least
 _NARROWEST = 1.0  # meV; below it the noise of the ground state would set the window
 _ROUND = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)  # the windows, in each decade
+_STEP = 10.0  # meV, of a window that the gap limits; one is left free, since the gap moves as the density is refined
 _G_FACTOR = 2
 _SMALL_MOMENT = 0.5  # of the largest
 _FOLLOWS = 500.0  # meV: a small moment that would precess faster is induced by its neighbours, and has no magnon
@@ -96,10 +99,18 @@ def highest_magnon(model: ReducedModel, moments: np.ndarray, eta: float) -> floa
     return float(np.concatenate(frequencies(~is_induced)).max())
 
 
-def _window_above(top: float, eta: float | None) -> float:
-    least = max(_MARGIN * top, _LINE_WIDTHS * (eta or 0), _NARROWEST)
+def window_above(top: float, gap: float, eta: float | None) -> float:
+    """All in meV. top: the estimate of the highest magnon. gap: that of the bands, which is 0 in a metal.
+
+    A window that comes near the gap costs several times as much. The margin is given up to avoid that, since so near
+    the gap the estimate, which is adiabatic, is itself far too high.
+    """
+    narrowest = max(_LINE_WIDTHS * (eta or 0), _NARROWEST)
+    least = max(_MARGIN * top, narrowest)
     decade = 10 ** math.floor(math.log10(least))
-    return float(next(round(step * decade, 1) for step in _ROUND if step * decade >= least))
+    window = next(round(step * decade, 1) for step in _ROUND if step * decade >= least)
+    undamped = _STEP * (np.floor(gap / UNDAMPED / _STEP) - 1)
+    return float(undamped if max(top, narrowest) <= undamped < window else window)
 
 
 def _probe(job: Job, sites: Sites, compressed: CompressedRun | None, spare_bytes: float) -> ReducedModel:
@@ -129,10 +140,10 @@ def _without_clock(control: Control) -> Iterator[None]:
         control.advanced = advanced
 
 
-def probed_top(
+def probed_scales(
     probing: EngineSettings, equilibrium: Equilibrium, compressed: CompressedRun | None, spare_bytes: float
-) -> float:
-    """Collective. The highest magnon at the corners, in meV. In the compressed basis, on its coarsest mesh."""
+) -> tuple[float, float]:
+    """Collective. The highest magnon at the corners and the gap, in meV. A compressed basis has its coarsest mesh."""
     control = equilibrium.control
     eta = probing.eta
     assert eta
@@ -149,19 +160,23 @@ def probed_top(
         for q in control.world.on_first(lambda: _corners(equilibrium.system, probing, len(sites.atoms))):
             job = Job(probing, equilibrium, q, probing.outdir, lambda steps, error: None)
             tops.append(highest_magnon(_probe(job, sites, compressed, spare_bytes), moments, eta))
-    return control.world.agree(float(np.max(tops)))
+    gap = 0.0 if compressed else equilibrium.gap * MEV_PER_RY
+    return control.world.agree((float(np.max(tops)), float(gap)))
 
 
-def with_window(job: GroundJob, find_top: Callable[[], float]) -> EngineSettings:
+def with_window(job: GroundJob, find_scales: Callable[[], tuple[float, float]]) -> EngineSettings:
     """Collective. The job's settings with a number as `omega_max`. A restart keeps the number of the first run."""
     restart = Restart(job, "window")
     with restart.open(quietly=True) as checkpoint:
-        top = None if checkpoint is None else checkpoint.header["top"]
-    if top is None:
-        top = find_top()
+        stored = None if checkpoint is None else checkpoint.header
+    if stored is None:
+        top, gap = find_scales()
         if not np.isfinite(top):
             raise SolverError("omega_max = 'auto' finds no magnon; give the window in meV")
-        restart.write(0, {"top": top}, [], False)
-    omega_max = _window_above(top, job.settings.eta)
+        restart.write(0, {"top": top, "gap": gap}, [], False)
+    else:
+        top = stored["top"]
+        gap = stored["gap"]
+    omega_max = window_above(top, gap, job.settings.eta)
     job.control.say(f"the magnons reach about {top:.3g} meV: omega_max = {omega_max:g} meV")
     return replace(job.settings, omega_max=omega_max)
