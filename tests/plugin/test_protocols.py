@@ -80,6 +80,14 @@ def test_sublattices_become_kinds_with_provenance(code, pw_code):
     assert "degauss" not in system(builder)
 
 
+def test_a_large_ferromagnet_gets_empty_bands_above_its_majority_spin(code, pw_code):
+    cube = crystal(8 * np.eye(3), ["Fe"] * 4, [[0, 0, 0], [0.5, 0.5, 0], [0.5, 0, 0.5], [0, 0.5, 0.5]])
+    assert system(build(code, pw_code, cube, initial_magnetic_moments=[4] * 4))["nbnd"] == 24 + 4
+    assert "nbnd" not in system(build(code, pw_code, cube, initial_magnetic_moments=[4, 4, -4, -4]))
+    own = {"scf": {"pw": {"parameters": {"system": {"NBND": 40}}}}}
+    assert system(build(code, pw_code, cube, overrides=own, initial_magnetic_moments=[4] * 4))["nbnd"] == 40
+
+
 def test_noncollinear_moments_by_site_or_by_kind(code, pw_code):
     by_site = build(code, pw_code, hydrogen(), initial_magnetic_moments=[[0.5, 0, 0], [0, -0.5, 0.5]])
     by_kind = build(

@@ -1,5 +1,6 @@
 """The inputs of pw.x for a ground state that the engine accepts."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,6 +33,8 @@ from aiida_magnon.workchains.upf import check_pseudos, check_shell, labelled
 _LARGEST_SEED = 0.7  # μB
 _SEED_SHARE = 1 / 3  # of the largest moment
 _UNCOMPENSATED = 0.5  # μB
+_EMPTY_BANDS = 4  # that pw.x adds with smearing, to half of the electrons
+_EMPTY_SHARE = 0.2  # or this share of those, if that is more
 
 
 def scf_inputs(
@@ -86,6 +89,8 @@ def scf_inputs(
     if system.get("occupations", "fixed" if is_fixed else "smearing") == "smearing":
         width = meta["degauss" if candidate.metal else "insulator_degauss"]
         implied |= {"occupations": "smearing", "smearing": "gaussian", "degauss": width}
+        if "nspin" in implied and "tot_magnetization" not in system:
+            implied |= _bands_for_majority(structure, implied["starting_magnetization"], valences)
     else:
         implied["occupations"] = "fixed"
         if "nspin" in implied and system.get("occupations", "fixed") == "fixed" and "tot_magnetization" not in system:
@@ -127,6 +132,18 @@ def _with_hubbard(structure: orm.StructureData, pw: dict[str, Any]) -> orm.Struc
         for kind, shell in shells.items():  # a file that had no labels passed with any shell of that l
             check_shell(pw["pseudos"][kind], shell)
     return structure
+
+
+def _bands_for_majority(
+    structure: orm.StructureData, fractions: Mapping[str, float], valences: Mapping[str, float]
+) -> dict[str, int]:
+    """`nbnd`, if the majority spin would fill pw.x's own number of bands, which does not look at the moments."""
+    kinds = structure.get_site_kindnames()
+    half = sum(valences[kind] for kind in kinds) / 2
+    majority = half + abs(sum(valences[kind] * fractions[kind] for kind in kinds)) / 2
+    if majority < half + max(_EMPTY_BANDS, _EMPTY_SHARE * half):
+        return {}
+    return {"nbnd": math.ceil(majority) + _EMPTY_BANDS}
 
 
 def _total_moment(structure: orm.StructureData, fractions: Mapping[str, float], valences: Mapping[str, float]) -> int:
