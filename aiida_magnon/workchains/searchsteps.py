@@ -130,7 +130,8 @@ class SearchSteps(PlannedWorkChain):
             remedy = f"leave out --insulator, or {_GIVE_MOMENTS}"
             return self.give_up(refusal("order", f"pw.x finds no gap in any stable order that was tried; {remedy}"))
         if shells := candidate.f_shells:  # without U they would lie at the Fermi energy, and lose their valence
-            remedy = f"give a larger one, like --hubbard {shells[0]}=8; or --metal, which has none"
+            larger = f"give a larger one, like --hubbard {shells[0]}=8, with the moments and --insulator"
+            remedy = f"{larger}; or --metal, which has none"
             return self.give_up(refusal("order", f"the fixed U on {', '.join(shells)} opens no gap; {remedy}"))
         return self._go_on(candidates.as_metal(self._stated, candidate))
 
