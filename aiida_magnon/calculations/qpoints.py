@@ -112,32 +112,34 @@ def rotations_of(structure: orm.StructureData) -> np.ndarray:
 
 def rotations_with_swaps(structure: orm.StructureData) -> np.ndarray:
     """The same, with those that exchange whole kinds of one element, as between an antiferromagnet's sublattices."""
-    import spglib
-
     cell, positions, kinds = _atoms(structure)
     elements = np.unique(
         [structure.get_kind(name).symbol for name in structure.get_site_kindnames()], return_inverse=True
     )
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        found = spglib.get_symmetry((cell, positions, elements[1]), symprec=_SYMMETRIC)  # type: ignore[arg-type]
-    if found is None:
-        return rotations_of(structure)
+    rotations, translations = _operations((cell, positions, elements[1]))
 
     def moves_whole_kinds(rotation: np.ndarray, translation: np.ndarray) -> bool:
         gaps = (positions @ rotation.T + translation)[:, None] - positions
         images = np.abs(gaps - np.rint(gaps)).sum(axis=2).argmin(axis=1)
         return len(set(zip(kinds, np.take(kinds, images), strict=True))) == len(set(kinds))
 
-    kept = list(map(moves_whole_kinds, found["rotations"], found["translations"]))
-    return np.unique(found["rotations"][kept], axis=0)
+    kept = list(map(moves_whole_kinds, rotations, translations))
+    return np.unique(rotations[kept], axis=0)
 
 
 def _rotations(crystal: Any) -> np.ndarray:
+    return np.unique(_operations(crystal)[0], axis=0)
+
+
+def _operations(crystal: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The rotations (n, 3, 3) and the translations (n, 3); only the identity if spglib fails."""
     import spglib
 
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         found = spglib.get_symmetry(crystal, symprec=_SYMMETRIC)
-    return np.eye(3, dtype=int)[None] if found is None else np.unique(found["rotations"], axis=0)
+    if found is None:
+        return np.eye(3, dtype=int)[None], np.zeros((1, 3))
+    return found["rotations"], found["translations"]
 
 
 def _atoms(structure: orm.StructureData) -> Any:

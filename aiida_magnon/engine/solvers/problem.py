@@ -23,7 +23,7 @@ class Window:
     energy_tolerance: float | None = None  # of each magnon, relative to the highest
     converges_chi: bool = True  # if not, `tolerance` only holds where there are no magnons to converge
     band: float | None = None  # the highest magnon, if it is known to be unusually low
-    is_soft: bool = True  # whether a magnon may lie below `SOFT`
+    is_soft: bool = True  # whether a magnon may lie below `SOFT`, as is always assumed where χ is to converge
 
     @property
     def assumed_band(self) -> float:
@@ -52,7 +52,7 @@ class Window:
     @property
     def tilt_precision(self) -> float:
         """What the static response to the tilts needs."""
-        return self.static_precision if self.is_soft or self.converges_chi else SOFT * self.precision
+        return self.static_precision if self.is_soft else SOFT * self.precision
 
     def without_magnons(self) -> "Window":
         return replace(self, energy_tolerance=None, converges_chi=True)
