@@ -99,7 +99,7 @@ def garnet() -> Crystal:
     positions = []
     for label, site in sites.items():
         images = (operations["rotations"] @ site + operations["translations"]) @ np.linalg.inv(primitive)
-        positions.append(np.unique(images.round(9) % 1, axis=0))
+        positions.append(np.unique((images % 1).round(9) % 1, axis=0))
         labels += [label] * len(positions[-1])
     return Crystal(
         12.376 * primitive,
