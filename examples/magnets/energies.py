@@ -1,6 +1,5 @@
 """What it costs to turn an order into the ferromagnet: by pw.x's total energies, and by the constants."""
 
-import json
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 from aiida import engine, orm, plugins
 from ase.neighborlist import neighbor_list
 from calculations import CHROMIA, OTHERS, PROTOCOL, structure
-from keeping import folder_of
+from keeping import folder_of, write_facts
 from neutrons import facts_of, mean_at
 
 from aiida_magnon import spectra
@@ -101,5 +100,4 @@ def compute(name: str) -> None:
         "total_energies": (_total_energy(builder, atoms * check.moment) - _total_energy(builder, 0)) / atoms,
         "response": _from_constants(builder, model.exchange()) / atoms,
     }
-    folder_of(name).mkdir(parents=True, exist_ok=True)
-    (folder_of(name) / "run.json").write_text(json.dumps(facts, indent=1) + "\n")
+    write_facts(name, facts)

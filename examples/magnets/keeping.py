@@ -16,6 +16,7 @@ from calculations import HERE, METALS
 
 from aiida_magnon import spectra
 from aiida_magnon.data.queries import get_results
+from aiida_magnon.formats.report import read_report, report_path
 from aiida_magnon.formats.response import Response
 from aiida_magnon.formats.result import write_response
 
@@ -42,9 +43,7 @@ def is_kept(name: str) -> bool:
 
 
 def keep(name: str, run: orm.WorkChainNode) -> None:
-    folder = folder_of(name)
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
+    _clear(name)
     facts = {"problem": run.exit_message, "tries": run.base.extras.get("tries", []), "cpu_seconds": _cpu_seconds(run)}
     if "dispersion" in run.outputs:
         facts |= {key: run.outputs.dispersion.base.attributes.get(key) for key in _OF_THE_DISPERSION}
@@ -52,14 +51,35 @@ def keep(name: str, run: orm.WorkChainNode) -> None:
             facts["points"] = list(map(_magnons, get_results(run)))
         else:
             _write_results(name, get_results(run))
-    (folder / "run.json").write_text(json.dumps(facts, indent=1, ensure_ascii=False) + "\n")
+    write_facts(name, facts)
+
+
+def keep_benchmark(name: str, runs: Path) -> None:
+    """runs: the folder in which `python -m benchmarks` has just run the cell of this name."""
+    _clear(name)
+    _write_results(name, spectra.load_all(runs / "engine"))
+    seconds = {
+        "magnon-engine": round(read_report(report_path(runs / "engine", "pwscf")).seconds),
+        "pw": round(float((runs / name / "seconds").read_text())),
+    }
+    write_facts(name, {"problem": None, "cpu_seconds": seconds})
+
+
+def write_facts(name: str, facts: dict[str, Any]) -> None:
+    """This makes the result count as kept, so it comes last."""
+    folder_of(name).mkdir(parents=True, exist_ok=True)
+    (folder_of(name) / "run.json").write_text(json.dumps(facts, indent=1, ensure_ascii=False) + "\n")
+
+
+def _clear(name: str) -> None:
+    shutil.rmtree(folder_of(name), ignore_errors=True)
 
 
 def _write_results(name: str, results: Iterable[spectra.Result]) -> None:
     for number, result in enumerate(results, 1):
         response = result.response if name in _WITH_FORM_FACTORS else _without_form_factors(result.response)
         folder = folder_of(name) / f"q{number:04d}"
-        folder.mkdir()
+        folder.mkdir(parents=True)
         write_response(folder / "aiida.magnon.h5", response)
 
 

@@ -33,6 +33,7 @@ MEASURED = {
     "LaMnO3": Measured(140),
     "La2CuO4": Measured(325, top=327),
     "NiCl2": Measured(52, counts=False),  # its top rests on the model more than on data
+    "YIG": Measured(560),
     "EuO": Measured(69),
 }
 
@@ -63,8 +64,9 @@ class Comparison:
     @property
     def numerical_error(self) -> float:
         """meV. That of the solver and, where it is known, of the k-mesh, the largest of any computed magnon."""
-        of_mesh = max(magnon.energy_error or 0 for result in self.results for magnon in result.magnons())
-        of_solver = max(result.energy_error * result.magnons()[-1].energy for result in self.results)
+        magnons = {result: result.magnons() for result in self.results}
+        of_mesh = max(magnon.energy_error or 0 for found in magnons.values() for magnon in found)
+        of_solver = max(result.energy_error * found[-1].energy for result, found in magnons.items())
         return float(np.hypot(of_mesh, of_solver))
 
     @cached_property
@@ -76,12 +78,26 @@ class Comparison:
         ours = self.ours.exchange().shells
         theirs = self.theirs.exchange().shells
         lengths = np.unique([round(shell.distance, 2) for shell in theirs if shell.exchange])
-        return [(length, *mean_at(ours, length), mean_at(theirs, length)[0]) for length in lengths]
+        constants = []
+        for length in lengths:
+            # Their model lists no bond whose constant is zero, but the mean is over all of that length.
+            listed = _bonds_at(theirs, length)
+            share = listed / max(_bonds_at(ours, length), listed)
+            constants.append((length, *mean_at(ours, length), share * mean_at(theirs, length)[0]))
+        return constants
+
+
+def _shells_at(shells: tuple[spectra.Shell, ...], length: float) -> list[spectra.Shell]:
+    return [shell for shell in shells if abs(shell.distance - length) < _SAME_LENGTH]
+
+
+def _bonds_at(shells: tuple[spectra.Shell, ...], length: float) -> int:
+    return sum(shell.neighbours for shell in _shells_at(shells, length))
 
 
 def mean_at(shells: tuple[spectra.Shell, ...], length: float) -> tuple[float, float]:
     """J and its error, with each pair once, in the mean over the bonds of this length; zero if there are none."""
-    alike = [shell for shell in shells if abs(shell.distance - length) < _SAME_LENGTH]
+    alike = _shells_at(shells, length)
     if not alike:
         return 0.0, 0.0
     values = [(shell.exchange, shell.error) for shell in alike]

@@ -9,6 +9,7 @@ It goes on where it stopped. To repeat a result, delete its folder; to repeat th
 import argparse
 import shlex
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -17,8 +18,8 @@ import energies
 import page
 import yaml
 from aiida import load_profile, orm
-from calculations import OTHERS, PLAIN, PROTOCOL, Launch, structure
-from keeping import is_kept, keep
+from calculations import HERE, OTHERS, PLAIN, PROTOCOL, Launch, structure
+from keeping import is_kept, keep, keep_benchmark
 
 from aiida_magnon.data.queries import get_runs
 
@@ -70,8 +71,18 @@ def run_other(name: str, launch: Launch, options: list[str]) -> None:
     keep(name, run)
 
 
+def run_yig() -> None:
+    """As the benchmark does, on this machine and with the programs beside the profile's pw.x."""
+    root = HERE.parents[1]
+    runs = root / "benchmark-runs"
+    programs = Path(orm.load_code("pw@localhost").filepath_executable).parent
+    command = [sys.executable, "-m", "benchmarks", "yig", "--folder", runs, "--qe", programs]
+    subprocess.run(command, cwd=root, check=True)
+    keep_benchmark("YIG", runs)
+
+
 if __name__ == "__main__":
-    everything = [*PLAIN, *OTHERS, *energies.CHECKS]
+    everything = [*PLAIN, "YIG", *OTHERS, *energies.CHECKS]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of these; by default all: {' '.join(everything)}")
     parser.add_argument("--options", default="", help="more for each launch, like '--ranks 8 --computer cluster'")
@@ -85,6 +96,8 @@ if __name__ == "__main__":
     for name in lacking:
         if name in OTHERS:
             run_other(name, OTHERS[name], shlex.split(given.options))
+        elif name == "YIG":
+            run_yig()
         elif name in energies.CHECKS:
             energies.compute(name)
     if not given.names:

@@ -6,7 +6,16 @@ from pathlib import Path
 import pytest
 
 # In meV, from linear spin waves of the published constants, as another program gives them.
-TOPS = {"NiO": 118.2, "MnO": 24.9, "MnF2": 6.81, "RbMnF3": 8.79, "MnTe": 36.0, "Cr2O3": 55.1, "Fe2O3": 98.5}
+TOPS = {
+    "NiO": 118.2,
+    "MnO": 24.9,
+    "MnF2": 6.81,
+    "RbMnF3": 8.79,
+    "MnTe": 36.0,
+    "Cr2O3": 55.1,
+    "Fe2O3": 98.5,
+    "YIG": 102,
+}
 
 
 @pytest.fixture(scope="module")
@@ -17,7 +26,7 @@ def page():
 
 
 @pytest.mark.parametrize("magnet", TOPS)
-def test_a_plain_launch_found_the_measured_order(page, magnet):
+def test_the_measured_order_was_found(page, magnet):
     found = page.comparison(magnet)
     assert found.ours.stability().stable
     assert found.theirs.stability().stable
