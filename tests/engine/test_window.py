@@ -1,11 +1,13 @@
 """`omega_max = 'auto'`."""
 
+import re
 from math import inf
 
 import pytest
 
 from aiida_magnon import spectra
-from aiida_magnon.engine.driver.window import window_above
+from aiida_magnon.engine.driver import window as windows
+from aiida_magnon.engine.solvers.reduced import ReducedSolver
 from aiida_magnon.errors import InputError
 from aiida_magnon.formats.settings import read_settings, write_settings
 from tests.engine.insulators import lowest_magnon
@@ -30,11 +32,28 @@ def test_what_gives_no_window_is_refused(text, cause):
 
 
 @pytest.mark.parametrize(
-    ("gap", "eta", "window"),
+    ("gap", "eta", "expected"),
     [(0, None, 1000), (1308, None, 640), (1308, 35, 1000), (1200, None, 1000), (3000, None, 1000), (inf, None, 1000)],
 )
-def test_a_window_stays_below_half_of_the_gap_if_it_holds_the_magnons_there(gap, eta, window):
-    assert window_above(617, gap, eta) == window
+def test_a_window_stays_below_half_of_the_gap_if_it_holds_the_magnons_there(gap, eta, expected):
+    assert windows.window_above(617, gap, eta) == expected
+
+
+def test_a_probe_without_poles_finds_the_top_of_one_with_them(solve, tmp_path, capsys, monkeypatch):
+    def top(folder):
+        solve("h-afm", NEAR, outdir=tmp_path / folder, itermax=1, **AUTO)
+        return float(re.search(r"reach about (\S+) meV", capsys.readouterr().out)[1])
+
+    has_poles = []
+    sector = ReducedSolver.sector
+    monkeypatch.setattr(ReducedSolver, "sector", lambda it: has_poles.append(it._response.has_poles) or sector(it))
+    monkeypatch.setattr("aiida_magnon.formats.settings._USUAL_WINDOW", {False: 1000.0})
+    narrowed = top("narrowed")
+    assert not has_poles[0]
+    has_poles.clear()
+    monkeypatch.setattr(windows, "_NARROWEST_PROBE", inf)
+    assert top("wide") == pytest.approx(narrowed, rel=0.02)
+    assert has_poles[0]
 
 
 def test_all_q_get_one_window_that_holds_the_band_and_the_same_magnons(solve, tmp_path, capsys):

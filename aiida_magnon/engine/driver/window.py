@@ -22,6 +22,7 @@ from aiida_magnon.engine.driver.reduction import joined_model, reduce_channel
 from aiida_magnon.engine.driver.restart import Restart
 from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
 from aiida_magnon.engine.groundstate.system import System
+from aiida_magnon.engine.response.bare import FAR
 from aiida_magnon.engine.response.columns import reduced_channels
 from aiida_magnon.engine.response.sites import Sites, atomic_moments
 from aiida_magnon.engine.solvers.reduced import UNDAMPED
@@ -33,6 +34,8 @@ from aiida_magnon.units import MEV_PER_RY
 
 _ROUGH = 0.05  # the tolerance of a probe
 _BROAD = 0.1  # its η in windows, which keeps it away from a metal's Stoner pairs
+_OF_THE_GAP = 0.95 / FAR  # a probe's window, beyond which no transition is far
+_NARROWEST_PROBE = 20.0  # meV; its accuracy rises as it narrows, and below this costs more than the poles
 _MARGIN = 1.3  # over the highest magnon, for what lies between the corners
 _LINE_WIDTHS = 20  # of a given η, that the window holds at least
 _NARROWEST = 1.0  # meV; below it the noise of the ground state would set the window
@@ -58,6 +61,18 @@ def probe_settings(settings: EngineSettings, is_metal: bool) -> EngineSettings:
         restart=False,
         disk_io="none",
     )
+
+
+def _far_below(gap: float, probing: EngineSettings) -> EngineSettings:
+    """A probe is static, so its window may be so narrow that no transition is a pole, which halves its cost.
+
+    gap: meV.
+    """
+    assert probing.omega_max
+    window = _OF_THE_GAP * gap
+    if not _NARROWEST_PROBE <= window < probing.omega_max:
+        return probing
+    return replace(probing, omega_max=window, eta=_BROAD * window)
 
 
 def _corners(system: System, settings: EngineSettings, sites: int) -> np.ndarray:
@@ -145,6 +160,8 @@ def probed_scales(
 ) -> tuple[float, float]:
     """Collective. The highest magnon at the corners and the gap, in meV. A compressed basis has its coarsest mesh."""
     control = equilibrium.control
+    gap = control.world.agree(0.0 if compressed else float(equilibrium.gap * MEV_PER_RY))
+    probing = _far_below(gap, probing)
     eta = probing.eta
     assert eta
     if compressed:
@@ -160,8 +177,7 @@ def probed_scales(
         for q in control.world.on_first(lambda: _corners(equilibrium.system, probing, len(sites.atoms))):
             job = Job(probing, equilibrium, q, probing.outdir, lambda steps, error: None)
             tops.append(highest_magnon(_probe(job, sites, compressed, spare_bytes), moments, eta))
-    gap = 0.0 if compressed else equilibrium.gap * MEV_PER_RY
-    return control.world.agree((float(np.max(tops)), float(gap)))
+    return control.world.agree(float(np.max(tops))), gap
 
 
 def with_window(job: GroundJob, find_scales: Callable[[], tuple[float, float]]) -> EngineSettings:
