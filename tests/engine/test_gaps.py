@@ -74,6 +74,16 @@ def test_it_gives_what_the_gaussian_gives(tmp_path, crystal, settings):
     assert found.crystal.digest == read_ground_state(save).digest and found.metal == expected.metal
 
 
+def test_a_trace_of_electrons_above_the_gap_makes_no_metal(tmp_path, monkeypatch):
+    save = SMALL.but(smearing="gaussian", degauss=0.027).run(tmp_path)
+    settings = {"solver": "reduced", "omega_max": 150, "energy_tolerance": 0.02, "ipol": 0}
+    sharp = solve_here(save, M, outdir=tmp_path / "sharp", **settings)
+    monkeypatch.setattr(Smearing, "sharpened", lambda self, *_: self)
+    smeared = solve_here(save, M, outdir=tmp_path / "smeared", **settings)
+    assert [bool(len(each.model.sectors[0].energies)) for each in (sharp, smeared)] == [False, True]
+    assert lowest_magnon(sharp).energy == pytest.approx(lowest_magnon(smeared).energy, rel=1e-3)
+
+
 @pytest.fixture(scope="module")
 def crowded(tmp_path_factory):
     """Its bands have a gap at pw.x's k-points, and overlap between them."""

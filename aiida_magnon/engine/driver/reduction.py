@@ -80,7 +80,9 @@ class _Reduction:
         self._stored_sets = 0
         with control.timed("symmetry"):
             part = control.world.on_first(lambda: irreducible_part(system, channel, job.q, job.settings.use_symmetry))
-            transitions = Transitions(job.equilibrium, part.channel, job.q, part.group, use_teams=True)
+            transitions = Transitions(
+                job.equilibrium, part.channel, job.q, part.group, use_teams=True, negligible=window.static_precision
+            )
             self._space = transitions.space
             self._symmetry = part.symmetry(self._space)
         job.announce(f"reduced model '{channel.name}'", transitions)

@@ -15,6 +15,7 @@ _REACH = {"gaussian": 4.0, "methfessel-paxton": 4.3, "marzari-vanderbilt": 3.6, 
 _GAP = 2.0  # widths; across a narrower gap a smearing moves so many electrons that they make a metal
 _OPEN = 0.5  # widths; a gap that is no accident of a mesh, though its smearing may make it a metal
 _CLEAR = 1.5  # reaches above the filled bands, where a Fermi energy leaves them no holes
+_STEP = 6.0  # widths from the Fermi energy, where a Gaussian leaves 0 or 1 to the last bit
 _WHOLE = 1e-10  # electrons, or of an occupation
 _MISSING = 1e-8  # electrons; beyond the rounding of a sum over a dense mesh
 _INTEGRAL_POINTS = 2001  # across the smearing, between which the band energy is interpolated
@@ -109,6 +110,18 @@ class Smearing:
         top, bottom = band_edges(np.sort(np.hstack(levels)), electrons)
         return bottom - top if bottom - top > _GAP * self.width else 0.0
 
+    def sharpened(self, energies: np.ndarray, weights: np.ndarray, negligible: float) -> "Smearing":
+        """As good as a step, if these states differ from one by `negligible` electrons or fewer; else as it is.
+
+        The few electrons that a smearing lifts across a gap have transitions at any energy, as a metal's do.
+        energies, weights: as for `holding`.
+        """
+        excited = weights @ np.abs(self(energies, 0) - (energies < self.fermi_energy))
+        if not 0 < excited <= negligible:
+            return self
+        nearest = np.abs(energies - self.fermi_energy).min()
+        return replace(self, kind="gaussian", width=float(nearest) / _STEP)
+
     def in_gap(self, electrons: float, levels: np.ndarray) -> "Smearing":
         """The smearing to use for these levels, (k-points, bands) Ry, of both spins and ascending.
 
@@ -191,6 +204,9 @@ class FixedOccupations:
         return np.ones_like(differences)
 
     def holding(self, electrons: float, energies: np.ndarray, weights: np.ndarray) -> "FixedOccupations":
+        return self
+
+    def sharpened(self, energies: np.ndarray, weights: np.ndarray, negligible: float) -> "FixedOccupations":
         return self
 
     def gap(self, electrons: float, levels: Sequence[np.ndarray]) -> float:

@@ -63,7 +63,7 @@ class PlaneWaveResponse:
         """Their energies and signs. They come from the plan, since making a batch is costly."""
         transitions = self._transitions
         blocks = transitions.plan[index]
-        differences, weights, _ = stacked_weights(blocks, transitions.equilibrium.occupations)
+        differences, weights, _ = stacked_weights(blocks, transitions.occupations)
         direction = transitions.channel.legs[blocks[0].leg].direction
         return direction * differences[weights != 0], direction * np.sign(weights[weights != 0])
 

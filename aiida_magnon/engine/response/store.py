@@ -5,6 +5,7 @@ from functools import lru_cache
 
 from aiida_magnon.engine.arrays.plain import Device
 from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
+from aiida_magnon.engine.groundstate.occupations import Occupations
 from aiida_magnon.engine.groundstate.states import Levels
 from aiida_magnon.engine.parallel import World
 from aiida_magnon.engine.response.batch import Batch, Source, Target
@@ -24,6 +25,7 @@ class _Maker:
         self,
         equilibrium: Equilibrium,
         channel: Channel,
+        occupations: Occupations,
         plan: Sequence[Sequence[Block]],
         team: World,
         device: Device,
@@ -32,7 +34,7 @@ class _Maker:
         ends = [levels for blocks in plan for block in blocks for levels in (block.source, block.target)]
         states = equilibrium.library.fetch(ends)
         model = equilibrium.model
-        self._occupations = equilibrium.occupations
+        self._occupations = occupations
         self._legs = channel.legs
 
         def source(leg: int, levels: tuple[Levels, ...]) -> Source:
@@ -58,6 +60,7 @@ class BatchStore:
         self,
         equilibrium: Equilibrium,
         channel: Channel,
+        occupations: Occupations,
         plan: Sequence[Sequence[Block]],
         team: World,
         room: float,
@@ -71,7 +74,7 @@ class BatchStore:
         room = device.room.kept_batches if device.room else room
         self._plan = plan
         self._kept: list[Batch] = []
-        maker = _Maker(equilibrium, channel, plan, team, device, on_orbitals)
+        maker = _Maker(equilibrium, channel, occupations, plan, team, device, on_orbitals)
         for blocks in plan if room > 0 or len(plan) == 1 else ():
             batch = maker(blocks)
             is_shared = bool(self._kept) and batch.target is self._kept[-1].target

@@ -9,6 +9,8 @@ import numpy as np
 from aiida_magnon.engine.arrays.compiled import COMPILED
 from aiida_magnon.engine.crystal.symmetry import Group, wedge
 from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
+from aiida_magnon.engine.groundstate.occupations import Occupations
+from aiida_magnon.engine.groundstate.states import Levels
 from aiida_magnon.engine.kernels.simd import LANES
 from aiida_magnon.engine.parallel import World
 from aiida_magnon.engine.response.channels import Channel
@@ -37,15 +39,31 @@ def _single_ranks(plan: Sequence[Sequence[Block]], world: World) -> Teams:
     return teams_of(world, np.arange(world.size + 1), whole.tolist() if is_even else apart)
 
 
+def _sharpened(
+    occupations: Occupations, levels: Sequence[Sequence[Levels]], weights: np.ndarray, negligible: float
+) -> Occupations:
+    """levels: rows over the wedge, of which `weights` are."""
+    bands = [item.energies for row in levels for item in row]
+    each = np.repeat(np.tile(weights, len(levels)), [len(band) for band in bands])
+    return occupations.sharpened(np.concatenate(bands), each / len(levels), negligible)
+
+
 class Transitions:
     """Building it is collective, and solves the states."""
 
     def __init__(
-        self, equilibrium: Equilibrium, channel: Channel, q: np.ndarray, group: Group, use_teams: bool = False
+        self,
+        equilibrium: Equilibrium,
+        channel: Channel,
+        q: np.ndarray,
+        group: Group,
+        use_teams: bool = False,
+        negligible: float = 0.0,
     ) -> None:
         """q: crystal coordinates. group: must keep q, or take it to q + G.
 
         Without `use_teams` they serve a chain, whose vectors lie in the host's memory.
+        negligible: so many electrons of a cell may be taken back across a gap, where a smearing has lifted them.
         """
         system = equilibrium.system
         ions = equilibrium.model.ions
@@ -64,12 +82,13 @@ class Transitions:
         equilibrium.check_gap([item for row in levels for item in row])
         if channel.name != "longitudinal":
             report_mesh_error(equilibrium, levels[:4], weights)
+        self.occupations = world.on_first(lambda: _sharpened(equilibrium.occupations, levels, weights, negligible))
 
         bands = system.state.electrons / len(ions.spins)
         self._length = length = ions.spinor_size * ions.cell.waves_below(ions.cutoff)
         largest, smallest = self.device.team_sizes(bands, length)
         use_teams &= largest > 1 and world.threads == 1
-        self.plan = plan_batches(levels, weights, equilibrium.occupations, self._batch_size, use_teams)
+        self.plan = plan_batches(levels, weights, self.occupations, self._batch_size, use_teams)
         self.stars = {end.key for blocks in self.plan for block in blocks for end in (block.source, block.target)}
         self.orbitals = int(_orbitals(self.plan).sum())
         if use_teams:
@@ -93,6 +112,8 @@ class Transitions:
         """Collective. This rank's, in the order of `teams.mine`. The arguments are those of `BatchStore`."""
         mine = [self.plan[index] for index in self.teams.mine]
         team = self.teams.team
-        store = partial(BatchStore, self.equilibrium, self.channel, mine, team, room, self.device, on_orbitals)
+        store = partial(
+            BatchStore, self.equilibrium, self.channel, self.occupations, mine, team, room, self.device, on_orbitals
+        )
         with self.equilibrium.control.timed("batches"):
             return self.world.together(store)
