@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from calculations import HERE, METALS, RECIPES, SMALL
 from energies import CHECKS
-from keeping import is_kept
+from keeping import folder_of, is_kept
 from matplotlib.figure import Figure
 from neutrons import MEASURED, Comparison, comparison, facts_of
 
@@ -57,7 +57,11 @@ def _median(misses: Iterable[float]) -> str:
 
 
 def _shown(magnet: str) -> Comparison:
-    return comparison(_REMEDIED[magnet] if facts_of(magnet)["problem"] else magnet)
+    return comparison(_REMEDIED[magnet] if _is_refused(magnet) else magnet)
+
+
+def _is_refused(magnet: str) -> bool:
+    return not any(folder_of(magnet).glob("q*"))
 
 
 def _magnets() -> Iterator[Row]:
@@ -69,9 +73,10 @@ def _magnets() -> Iterator[Row]:
             yield _title(magnet), "not computed", "", "", "", f"{measured.temperature:g}", ""
             continue
         found = _shown(magnet)
-        is_refused = bool(facts_of(magnet)["problem"])
+        is_refused = _is_refused(magnet)
         ours = _with_error(found.ours.band_top, found.numerical_error)
         title = _title(magnet) + ": refused; with U = 8 eV" * is_refused
+        title += ": k-mesh too coarse" * ("mesh_unconverged" in found.facts.get("warning_codes", ()))
         measures = _number(found.measured_top), _percent(found.miss), _temperature(found), f"{measured.temperature:g}"
         yield title, ours, *measures, _minutes(_REMEDIED[magnet] if is_refused else magnet)
         tops += [np.inf if is_refused else found.miss] * measured.counts

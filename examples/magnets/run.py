@@ -18,7 +18,7 @@ import energies
 import page
 import yaml
 from aiida import load_profile, orm
-from calculations import HERE, OTHERS, PLAIN, PROTOCOL, Launch, structure
+from calculations import FIRST_MESH, HERE, OTHERS, PLAIN, PROTOCOL, Launch, structure
 from keeping import is_kept, keep, keep_benchmark
 
 from aiida_magnon.data.queries import get_runs
@@ -41,7 +41,7 @@ def run_plainly(magnets: list[str], options: list[str]) -> None:
     """As one group. Each result is kept as its run ends."""
     if new := [magnet for magnet in magnets if magnet not in _under_way()]:
         # A file that is named twice counts once, and makes a group even of one magnet.
-        _launch(*map(structure, [*new, new[0]]), "--label", _GROUP, *options)
+        _launch(*map(structure, [*new, new[0]]), "--label", _GROUP, *FIRST_MESH, *options)
     while open_magnets := [magnet for magnet in magnets if not is_kept(magnet)]:
         under_way = _under_way()
         runs = {run.label: run for run in get_runs(_GROUP)}
