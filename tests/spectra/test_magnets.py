@@ -34,6 +34,15 @@ def test_the_measured_order_was_found(page, magnet):
     assert found.theirs.band_top == pytest.approx(TOPS[magnet], rel=2e-3)
 
 
+def test_the_manganite_prefers_the_ferromagnet_as_the_page_says(page):
+    found = page.comparison("LaMnO3")
+    assert found.theirs.stability().stable
+    assert found.theirs.band_top == pytest.approx(31.2, rel=2e-3)
+    assert "unstable" in found.facts["warning_codes"]
+    moments = found.ours.stability().preferred.moments
+    assert (moments @ moments[0] > 0).all()
+
+
 def test_the_page_shows_the_kept_results(page):
     text = page.PAGE.read_text()
     assert all(f"<!-- table: {name} -->\n|" in text for name in page.TABLES)
