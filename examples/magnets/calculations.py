@@ -8,7 +8,7 @@ HERE = Path(__file__).parent
 PROTOCOL = "fast"
 
 # The cheapest first. They are launched together, and stay on the protocol's first k-mesh.
-FIRST_MESH = "--max-refinements", "0"  # La₂CuO₄ would go on to a finer one, at eight times the cost
+FIRST_MESH = "--max-refinements", "0"  # La₂CuO₄ and NiCl₂ would go on to a finer one, which takes many hours
 PLAIN = ("EuO", "RbMnF3", "MnF2", "MnTe", "MnO", "NiO", "NiCl2", "Cr2O3", "Fe2O3", "La2CuO4", "LaMnO3")
 
 
