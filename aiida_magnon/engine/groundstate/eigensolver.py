@@ -20,11 +20,16 @@ from aiida_magnon.errors import SolverError
 DENSE_SIZE = 200  # up to here LAPACK is faster
 DENSE_WAVES_PER_STATE = 8  # and so it is with fewer plane waves than this
 LARGE_BLOCK = 200_000  # numbers in the wanted states, from which on Davidson's corrections are iterated
-_INNER_STEPS = 10  # at most, for such a correction
+_INNER_STEPS = 12  # at most, for such a correction; enough for a step of the self-consistency to need only one
 _INNER_GAIN = 5e-3  # by which they try to lower a residual; the outer iteration cannot use more
 _OVERSHOOT = 0.3  # of the tolerance, at which they aim
 _PASSIVE = 0.4  # of a large block: further states that are kept, but not corrected. They widen the gap above it
 _FEWEST_PASSIVE = 24
+# A few states that are far from their tolerance, mostly the lowest of an empty d shell, are held back by the rough ones
+# just above them. So those are corrected too.
+_FEW = 0.5  # of the block
+_FAR_GAIN = 0.02
+_HELPERS_GAIN = 0.05
 _FAR_OFF = 0.5  # Ry, a residual at which H − ε may not be positive above the block
 _DEPENDENT = 1e-12  # the squared length of a new direction that is only rounding
 _NEARLY_DEPENDENT = 1e-2  # below it, orthogonalising once is not enough
@@ -204,6 +209,20 @@ class _Davidson:
             self._extend_blindly(self._block + self._blind, self._hamiltonian.projection.open_shells)
             self._blind += self._block
 
+    def _corrections(
+        self, states: np.ndarray, residuals: Orbitals, energies: np.ndarray, gains: np.ndarray
+    ) -> Orbitals:
+        """Of these rows of a subspace that holds only Ritz vectors, and perhaps of some above them."""
+        space = self._space
+        room = max(int(_FEW * self._block) - len(states), 0) if gains.min() <= _FAR_GAIN else 0
+        if len(helpers := np.arange(states[-1] + 1, len(space))[:room]):
+            more = space.images.take(helpers)
+            more.add(space.rows.take(helpers), -energies[None, helpers])
+            residuals = Orbitals.joined([residuals, more])
+            states = np.append(states, helpers)
+            gains = np.append(gains, np.full(len(helpers), _HELPERS_GAIN))
+        return _iterated_corrections(self._hamiltonian, space.rows, residuals, energies[states], gains)
+
     def solve(self) -> Eigenstates:
         space = self._space
         settled: set[int] = set()
@@ -235,7 +254,7 @@ class _Davidson:
             residuals = residuals.take(unsettled)
             if self._is_large and np.median(norms) < _FAR_OFF:
                 gains = np.maximum(_OVERSHOOT * tolerances / norms.clip(1e-300), _INNER_GAIN)[unsettled]
-                residuals = _iterated_corrections(self._hamiltonian, space.rows, residuals, energies[unsettled], gains)
+                residuals = self._corrections(unsettled, residuals, energies, gains)
             else:
                 residuals = residuals.filtered(self._inverse)
             del vectors
