@@ -30,6 +30,10 @@ def _take_permissions(temporary: Path, old: os.stat_result) -> None:
         temporary.chmod(mode)
 
 
+def write_error(path: Path, error: OSError) -> WriteError:
+    return WriteError(f"cannot write {path}: {error.strerror or error}; free some space or choose another folder")
+
+
 @contextmanager
 def atomic_path(path: Path, keep_as: Path | None = None) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` once written, and takes its permissions.
@@ -51,8 +55,7 @@ def atomic_path(path: Path, keep_as: Path | None = None) -> Iterator[Path]:
             path.replace(keep_as)
         temporary.replace(path)
     except OSError as error:
-        reason = error.strerror or error
-        raise WriteError(f"cannot write {path}: {reason}; free some space or choose another folder") from error
+        raise write_error(path, error) from error
     finally:
         with suppress(OSError):
             temporary.unlink()

@@ -32,6 +32,7 @@ def upgraded_checkpoint(header: dict[str, Any]) -> dict[str, Any]:
 
     `outdated_with` names the features of a calculation with which the checkpoint is not of its `revision` after all.
     """
+    header = {"shares": {}, **header}
     if header["format_version"] >= 3:
         return {**header, "outdated_with": []}
     header = {"refined": False, **header}  # format 1 never refined with spin-orbit coupling

@@ -5,6 +5,7 @@ import os
 import resource
 import shutil
 import signal
+import sys
 import time
 
 import numpy as np
@@ -152,7 +153,7 @@ def test_full_disk_keeps_the_last_checkpoint(solve, save, tmp_path, assert_unbro
 def test_damaged_checkpoint_gives_way_to_the_one_before(solve, tmp_path, capsys, assert_unbroken, damage):
     def spoil(path):
         data = bytearray(path.read_bytes())
-        data[len(data) // 2] ^= 1
+        data[data.index(b"NUMPY", len(data) // 2)] ^= 1  # within an array, and not in a date of the zip
         path.write_bytes(data[: len(data) // 2] if damage == "cut" else data)
 
     solve(MAGNET, Q, itermax=30, restart_step=20, outdir=tmp_path)
@@ -163,6 +164,52 @@ def test_damaged_checkpoint_gives_way_to_the_one_before(solve, tmp_path, capsys,
         spoil(path)
     assert_unbroken(solve(MAGNET, Q, itermax=80, outdir=tmp_path, restart=True), itermax=80)
     assert "is cut off or damaged: starting afresh" in capsys.readouterr().out
+
+
+ON_TWO_MACHINES = """
+import resource, sys
+from mpi4py import MPI
+from aiida_magnon.engine import machines
+from aiida_magnon.engine.driver import restart
+from aiida_magnon.engine.main import main
+
+def write_shares(*arguments, original=restart.write_shares):
+    if MPI.COMM_WORLD.rank == {full}:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+    return original(*arguments)
+
+restart.write_shares = write_shares
+machines._hosts = lambda world: [0, 0, 2, 2]
+sys.exit(main(sys.argv[2:]))
+"""
+
+
+def test_ranks_write_their_shares_of_a_model_side_by_side(solve, save, tmp_path, capsys):
+    settings = {"solver": "reduced", "omega_max": 600, "tolerance": 1e-5, "restart": True}
+
+    def on_four_ranks(itermax, full):
+        wrapper = sys.executable, "-c", ON_TWO_MACHINES.format(full=full)
+        return launch(save(MAGNET), Q, tmp_path, 4, wrapper=wrapper, itermax=itermax, **settings)
+
+    finish(on_four_ranks(2, None))
+    path = checkpoint_in(tmp_path, "reduced-transverse")
+    content = bytearray(path.read_bytes())
+    assert "cannot write" in finish(on_four_ranks(4, full=1), code=1)
+    assert path.read_bytes() == content
+    assert not list(path.parent.glob(".*.part"))
+
+    continued = solve(MAGNET, Q, outdir=tmp_path, **settings)
+    assert "continuing from" in capsys.readouterr().out
+    unbroken = solve(MAGNET, Q, **settings)
+    assert continued.model.error < 1e-5
+    assert difference(chi(continued, Z), chi(unbroken, Z)) < 1e-5
+
+    spoilt = tmp_path / "spoilt.checkpoint"
+    spoilt.write_bytes(content)
+    assert last_good(spoilt)
+    content[content.index(b"PK\3\4") - 1] ^= 1  # the last byte ahead of the zip
+    spoilt.write_bytes(content)
+    assert last_good(spoilt) is None
 
 
 @pytest.mark.parametrize("solver", ["lanczos", "reduced"])

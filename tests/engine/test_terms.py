@@ -130,14 +130,14 @@ def test_going_on_on_other_ranks(solve, save, tmp_path, magnet, first, second):
 
 def test_unrefined_spin_orbit_chain_of_the_first_release_goes_on(solve, tmp_path, monkeypatch, capsys):
     """That release took a loose density with spin-orbit coupling as it was, and its checkpoints do not say so."""
-    magnet, settings, write = "spin-orbit-loose", {"ipol": 1, "outdir": tmp_path}, restart.write_checkpoint
+    magnet, settings, write = "spin-orbit-loose", {"ipol": 1, "outdir": tmp_path}, restart.append_archive
 
     def write_as_then(path, header, arrays):
         write(path, {key: value for key, value in header.items() if key != "refined"}, arrays)
 
     with monkeypatch.context() as patch:
         patch.setattr("aiida_magnon.engine.driver.meshes.needs_refining", lambda system: False)
-        patch.setattr(restart, "write_checkpoint", write_as_then)
+        patch.setattr(restart, "append_archive", write_as_then)
         patch.setattr("aiida_magnon.formats.checkpoint.FORMAT_VERSION", 1)
         solve(magnet, Q, itermax=7, **settings)
     for steps in (14, 21):

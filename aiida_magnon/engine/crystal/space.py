@@ -55,7 +55,7 @@ class Space:
         self.cell = waves.cell
         self.q = waves.q
         self.elements = pairs.size if self.ranks.rank == self.ranks.size - 1 else 0  # that this rank packs
-        self._places = np.arange(len(self)) if places is None else places
+        self.places = np.arange(len(self)) if places is None else places
         self._lengths = np.array(self.ranks.gather(len(self)))
         self.whole_length = int(self._lengths.sum())
 
@@ -78,12 +78,12 @@ class Space:
 
     def own(self, whole: np.ndarray) -> np.ndarray:
         """This rank's share of a packed array that every rank has whole."""
-        return whole.take(self._places, axis=-1)
+        return whole.take(self.places, axis=-1)
 
     def whole(self, packed: np.ndarray) -> np.ndarray:
         """The reverse, for reading only."""
         shape = *packed.shape[:-1], self.whole_length
-        return self.waves.machines.assembled(shape, np.s_[..., self._places], packed)
+        return self.waves.machines.assembled(shape, np.s_[..., self.places], packed)
 
     def _routes_to_first(self) -> tuple[np.ndarray, np.ndarray]:
         ranks = self.ranks
@@ -104,7 +104,7 @@ class Space:
     @cached_property
     def _order_on_first(self) -> np.ndarray:
         """Where each packed number arrives among all ranks' shares."""
-        return np.argsort(self.ranks.exchange(self._places, *self._routes_to_first()), kind="stable")
+        return np.argsort(self.ranks.exchange(self.places, *self._routes_to_first()), kind="stable")
 
     def scattered(self, read: Callable[[], np.ndarray]) -> np.ndarray:
         """This rank's share of the whole packed array that the first rank can `read`."""
@@ -119,7 +119,7 @@ class Space:
 
         shape, dtype = ranks.on_first(described)
         received, sent = self._routes_to_first()
-        places = ranks.exchange(self._places, received, sent)
+        places = ranks.exchange(self.places, received, sent)
         items = np.moveaxis(found[0], -1, 0)[places] if found else np.empty((0, *shape), dtype)
         return np.ascontiguousarray(np.moveaxis(ranks.exchange(items, sent, received), 0, -1))
 

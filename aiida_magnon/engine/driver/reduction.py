@@ -20,7 +20,7 @@ from aiida_magnon.engine.response.transitions import Transitions
 from aiida_magnon.engine.solvers.basis import Basis
 from aiida_magnon.engine.solvers.problem import SOFT, Window
 from aiida_magnon.engine.solvers.reduced import ReducedSolver, Responded
-from aiida_magnon.formats.checkpoint import Checkpoint
+from aiida_magnon.formats.checkpoint import PLACES, Checkpoint
 from aiida_magnon.formats.response import Ending, ReducedModel, Sector
 
 _WORST_FIRST: tuple[Ending, ...] = ("stopped", "breakdown", "steps", "converged", "exhausted")
@@ -106,13 +106,13 @@ class _Reduction:
         has_goldstone_mode = not self._job.equilibrium.system.spin_orbit
         return ReducedSolver(self._response, basis, window, self._job.control, has_goldstone_mode)
 
-    def _arrays(self) -> Iterator[tuple[str, np.ndarray]]:
+    def _divided(self) -> Iterator[tuple[str, np.ndarray]]:
         solver = self._solver
-        yield "series", solver.series
+        yield PLACES, self._space.places
         for index, (each, responded) in enumerate(zip(solver.basis.sets, solver.responded, strict=True)):
-            yield f"{index}/functions", self._space.gathered(each.functions)
+            yield f"{index}/functions", each.functions
             for order in range(responded.tails.shape[1]):
-                yield f"{index}/tails/{order}", self._space.gathered(responded.tails[:, order])
+                yield f"{index}/tails/{order}", responded.tails[:, order]
 
     def save(self, ending: Ending = "stopped") -> None:
         solver = self._solver
@@ -124,7 +124,8 @@ class _Reduction:
             "precisions": [window.tolerance, window.precision, window.tilt_precision],
             "band": window.band,
         }
-        self._restart.write(solver.functions, header, self._arrays(), ending != "stopped")
+        arrays = [("series", solver.series)]
+        self._restart.write(solver.functions, header, arrays, ending != "stopped", dict(self._divided()))
 
     def _read(self, checkpoint: Checkpoint, name: str) -> np.ndarray:
         def read() -> np.ndarray:

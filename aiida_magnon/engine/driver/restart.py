@@ -1,7 +1,7 @@
 """When checkpoints are written, and which may be used."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -11,14 +11,16 @@ import numpy as np
 from aiida_magnon import ENGINE_REVISION
 from aiida_magnon.engine.driver.job import GroundJob, Job, is_interacting
 from aiida_magnon.engine.driver.method import moment_axis_of
+from aiida_magnon.engine.driver.shares import write_shares
 from aiida_magnon.errors import CheckpointError
 from aiida_magnon.formats.checkpoint import (
     Checkpoint,
+    append_archive,
     checkpoint_path,
     copy_checkpoint,
     last_good,
+    new_checkpoint,
     versions,
-    write_checkpoint,
 )
 from aiida_magnon.formats.response import Sector
 
@@ -147,8 +149,19 @@ class Restart:
         waited = self._control.seconds - self._written_at > interval
         return settings.disk_io == "default" and self._control.world.agree(waited)
 
-    def write(self, steps: int, header: dict[str, Any], arrays: Iterable[tuple[str, np.ndarray]], done: bool) -> None:
-        """`arrays` is run through on all ranks, and stored from the first. done: the solver has ended."""
+    def write(
+        self,
+        steps: int,
+        header: dict[str, Any],
+        arrays: Iterable[tuple[str, np.ndarray]],
+        done: bool,
+        divided: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        """`arrays` is run through on all ranks, and stored from the first. done: the solver has ended.
+
+        divided: this rank's shares of further arrays, with their `PLACES`.
+        """
+        world = self._control.world
         disk_io = self._job.settings.disk_io
         start = self._control.seconds
         stream = iter(arrays)
@@ -157,15 +170,18 @@ class Restart:
         if disk_io == "none" or (disk_io == "reduced" and done):
             return
 
-        def write() -> None:
+        def finish(shares: dict[str, Any]) -> None:
             try:
-                if self._control.world.rank == 0:
-                    write_checkpoint(self.path, header, stream)
+                if world.rank == 0:
+                    with replacing.pop_all():
+                        append_archive(new, {**header, "shares": shares}, stream)
             finally:
                 for _ in stream:  # the other ranks must get rid of their parts, even if the disk is full
                     pass
 
-        with self._control.timed("checkpoints"):
-            self._control.world.together(write)
+        with self._control.timed("checkpoints"), ExitStack() as replacing:
+            new = world.on_first(lambda: replacing.enter_context(new_checkpoint(self.path)).absolute())
+            shares = write_shares(new, divided, self._control.machines) if divided else {}
+            world.together(lambda: finish(shares))
         self._written_at = self._control.seconds
         self.duration = self._control.seconds - start
