@@ -20,7 +20,8 @@ _AUGMENTATION_SECONDS = 28e-9  # for each Fourier component and each pair of a k
 _POTENTIAL_SECONDS = {False: 0.1e-6, True: 0.5e-6}  # for each point, by whether the functional has gradients
 _PAW_SECONDS = {False: 0.04, True: 0.25}  # for each atom, likewise
 _LOSS_PER_RANK = 0.03  # of the parallel efficiency
-_EMPTY_BANDS = 1.2, 4  # pw.x's rule under smearing: a factor, or at least so many more
+EMPTY_BANDS = 4  # that pw.x adds with smearing, for each spin
+_EMPTY_SHARE = 0.2  # or this share of the filled ones, if that is more
 _DAVIDSON_BLOCKS = 8
 _DENSE_ARRAYS = 60  # real ones: densities, potentials, their gradients and the mixer's history
 _PROGRAM_BYTES = 60e6  # of each rank
@@ -31,13 +32,16 @@ class PwCost(NamedTuple):
     bytes_of_machine: float
 
 
+def smeared_bands(electrons: float) -> float:
+    """pw.x's own number for each spin, which does not look at the moments."""
+    return electrons / 2 + max(EMPTY_BANDS, _EMPTY_SHARE * electrons / 2)
+
+
 def pw_cost(outline: Outline, resources: Resources) -> PwCost:
     kinds = outline.kinds or outline.species
     spinor_size = 1 if outline.is_collinear else 2
     states = (3 - spinor_size) * RegularMesh(outline.divisions, outline.turns).stars  # pairs of a k-point and a spin
-    bands = spinor_size * outline.electrons / 2
-    if outline.smearing:
-        bands = max(_EMPTY_BANDS[0] * bands, bands + spinor_size * _EMPTY_BANDS[1])
+    bands = spinor_size * (smeared_bands(outline.electrons) if outline.smearing else outline.electrons / 2)
     length = spinor_size * outline.waves(outline.cutoff)
     projectors = outline.hubbard_functions + sum(kind.atoms * kind.projectors for kind in kinds)
     pairs = [kind.projectors * (kind.projectors + 1) // 2 * kind.is_augmented for kind in kinds]

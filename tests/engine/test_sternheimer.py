@@ -24,9 +24,8 @@ def problem(save, request):
     transitions = Transitions(equilibrium, collinear_channel(system.axis, True, False), np.zeros(3), [IDENTITY])
     together = next(blocks for blocks in reversed(transitions.plan) if len(blocks) > 1)
     plan = [together if "several" in request.param else together[:1]]
-    batch = BatchStore(equilibrium, transitions.channel, transitions.occupations, plan, World(), 0, transitions.device)[
-        0
-    ]
+    store = BatchStore(equilibrium, transitions.channel, transitions.occupations, plan, World(), 0, transitions.device)
+    batch = store[0]
     (blocks, bands), length = batch.energies.shape, batch.waves.width
     random, (tails, exact) = np.random.default_rng(0), np.zeros((2, blocks, 3, bands, length), complex)
 

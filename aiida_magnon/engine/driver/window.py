@@ -35,7 +35,7 @@ from aiida_magnon.units import MEV_PER_RY
 _ROUGH = 0.05  # the tolerance of a probe
 _BROAD = 0.1  # its η in windows, which keeps it away from a metal's Stoner pairs
 _OF_THE_GAP = 0.95 / FAR  # a probe's window, beyond which no transition is far
-_NARROWEST_PROBE = 20.0  # meV; its accuracy rises as it narrows, and below this costs more than the poles
+_NARROWEST_PROBE = 20.0  # meV; a narrower window asks for ever more exact solves
 _MARGIN = 1.3  # over the highest magnon, for what lies between the corners
 _LINE_WIDTHS = 20  # of a given η, that the window holds at least
 _NARROWEST = 1.0  # meV; below it the noise of the ground state would set the window
@@ -64,7 +64,7 @@ def probe_settings(settings: EngineSettings, is_metal: bool) -> EngineSettings:
 
 
 def _far_below(gap: float, probing: EngineSettings) -> EngineSettings:
-    """A probe is static, so its window may be so narrow that no transition is a pole, which halves its cost.
+    """A probe is static, so its window may be so narrow that no transition is a pole, which spares their couplings.
 
     gap: meV.
     """

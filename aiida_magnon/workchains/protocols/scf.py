@@ -8,6 +8,7 @@ import numpy as np
 from aiida import orm
 from aiida_quantumespresso.workflows.protocols.utils import get_magnetization
 
+from aiida_magnon.costs.pw import EMPTY_BANDS, smeared_bands
 from aiida_magnon.errors import InputError
 from aiida_magnon.workchains.hubbard import (
     assign_u,
@@ -33,8 +34,6 @@ from aiida_magnon.workchains.upf import check_pseudos, check_shell, labelled
 _LARGEST_SEED = 0.7  # μB
 _SEED_SHARE = 1 / 3  # of the largest moment
 _UNCOMPENSATED = 0.5  # μB
-_EMPTY_BANDS = 4  # that pw.x adds with smearing, to half of the electrons
-_EMPTY_SHARE = 0.2  # or this share of those, if that is more
 
 
 def scf_inputs(
@@ -85,18 +84,19 @@ def scf_inputs(
         implied["starting_magnetization"] |= shares
     if spin_orbit:
         implied["lspinorb"] = True
+    start = _electrons_and_moments(structure, implied["starting_magnetization"], valences)
     is_fixed = stated.electronic_type == "insulator" and candidate.origin == STATED
     if system.get("occupations", "fixed" if is_fixed else "smearing") == "smearing":
         width = meta["degauss" if candidate.metal else "insulator_degauss"]
         implied |= {"occupations": "smearing", "smearing": "gaussian", "degauss": width}
         if "nspin" in implied and "tot_magnetization" not in system:
-            implied |= _bands_for_majority(structure, implied["starting_magnetization"], valences)
+            implied |= _bands_for_majority(*start)
     else:
         implied["occupations"] = "fixed"
         if "nspin" in implied and system.get("occupations", "fixed") == "fixed" and "tot_magnetization" not in system:
             if candidate.moments is None or candidate.origin != STATED:
                 raise InputError("an insulator's total moment is fixed by `initial_magnetic_moments`; give them")
-            implied["tot_magnetization"] = _total_moment(structure, implied["starting_magnetization"], valences)
+            implied["tot_magnetization"] = _total_moment(*start)
     system = pw["parameters"]["SYSTEM"] = implied | system
     choose_functional(system, structure, pw["pseudos"], family is not None)
     drop_impossible_xdm(system, pw["pseudos"])
@@ -134,22 +134,22 @@ def _with_hubbard(structure: orm.StructureData, pw: dict[str, Any]) -> orm.Struc
     return structure
 
 
-def _bands_for_majority(
+def _electrons_and_moments(
     structure: orm.StructureData, fractions: Mapping[str, float], valences: Mapping[str, float]
-) -> dict[str, int]:
-    """`nbnd`, if the majority spin would fill pw.x's own number of bands, which does not look at the moments."""
+) -> tuple[float, np.ndarray]:
+    """Those of the cell, and the initial moment of each atom in μB."""
     kinds = structure.get_site_kindnames()
-    half = sum(valences[kind] for kind in kinds) / 2
-    majority = half + abs(sum(valences[kind] * fractions[kind] for kind in kinds)) / 2
-    if majority < half + max(_EMPTY_BANDS, _EMPTY_SHARE * half):
-        return {}
-    return {"nbnd": math.ceil(majority) + _EMPTY_BANDS}
+    return sum(valences[kind] for kind in kinds), np.array([valences[kind] * fractions[kind] for kind in kinds])
 
 
-def _total_moment(structure: orm.StructureData, fractions: Mapping[str, float], valences: Mapping[str, float]) -> int:
+def _bands_for_majority(electrons: float, moments: np.ndarray) -> dict[str, int]:
+    """`nbnd`, if the majority spin would fill pw.x's own number of bands."""
+    majority = (electrons + abs(moments.sum())) / 2
+    return {} if majority < smeared_bands(electrons) else {"nbnd": math.ceil(majority) + EMPTY_BANDS}
+
+
+def _total_moment(electrons: float, moments: np.ndarray) -> int:
     """The moment nearest to the initial one that gives each spin a whole number of electrons."""
-    electrons = sum(valences[site.kind_name] for site in structure.sites)
-    moments = np.array([valences[kind] * fractions[kind] for kind in structure.get_site_kindnames()])
     seeds = np.abs(moments) < min(_LARGEST_SEED, _SEED_SHARE * np.abs(moments).max())
     antiferromagnet = abs(moments[~seeds].sum()) < _UNCOMPENSATED
     moment = 0.0 if antiferromagnet else float(moments.sum())
