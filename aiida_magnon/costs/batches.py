@@ -54,8 +54,8 @@ class BatchCosts:
         self.solver = self._reduced if is_reduced else self._chain
         # Bytes of one block, which is one leg at one k-point.
         self._sources = cell.occupied * cell.orbital_bytes
-        with_duals = 1 + (is_reduced and cell.is_augmented)
-        self._target = with_duals * cell.computed * cell.orbital_bytes + self.states.projector_bytes
+        self._with_duals = cell.computed * (1 + (is_reduced and cell.is_augmented))
+        self._target = self._with_duals * cell.orbital_bytes + self.states.projector_bytes
         # Its transitions from the occupied bands to those that are not full.
         self._poles = cell.occupied * (cell.computed + cell.occupied - 2 * cell.filled) * cell.has_poles
 
@@ -84,7 +84,8 @@ class BatchCosts:
         rows = max(side, min(room, generators * side))
         making = (self.states.making_projectors() + self._sources + self._target) / team
         packed = (functions.per_round + 2 * _ORDERS * generators) * solve.components * self.fields.packed
-        own = self._threads * max(_ROWS_IN_STERNHEIMER * rows, making) + on_grid + 2 * one + packed
+        solving = _ROWS_IN_STERNHEIMER * rows + self.states.whole_copy(team, self._with_duals)
+        own = self._threads * max(solving, making) + on_grid + 2 * one + packed
         return Memory(own) + windows(on_grid / (_ORDERS + 1), self._resources)
 
     def _residuals(self, solve: Solve, functions: Functions, poles: float) -> float:
@@ -113,8 +114,8 @@ class BatchCosts:
             _POLE_COPIES * couplings,
             (scan + self._residuals(solve, functions, poles)) * self._cell.has_poles,
         ]
-        checkpoint = Memory(on_first=2 * functions.per_round * function * self._ranks * (self._ranks > 1))
-        memory = held + (Memory(max(passing)) | self._sternheimer(solve, functions, team) | checkpoint)
+        restart = Memory(on_first=2 * functions.per_round * function * self._ranks * (self._ranks > 1))
+        memory = held + (Memory(max(passing)) | self._sternheimer(solve, functions, team) | restart)
         memory = (memory | self.fields.new_sphere()) + self._fetched(mesh, solve, blocks, team)
         seconds = self._reduced_seconds(solve, functions, blocks / team_speed(team))
         return SolverCost(memory, (blocks - 1) * batch, seconds)

@@ -122,7 +122,7 @@ def test_ranks_and_threads(save, straight, tmp_path):
 def test_teams_on_two_machines(solve, save, tmp_path):
     """A real basis, with fitted projectors. Every array goes into a shared window."""
     settings = COMPRESSED | {"tolerance": 2e-2}
-    wrapper = sys.executable, "-c", IN_TEAMS.format(hosts=[0, 0, 2])
+    wrapper = sys.executable, "-c", IN_TEAMS.format(hosts=[0, 0, 2], filled=0)
     finish(launch(save("bcc-paw"), Q, tmp_path, 3, wrapper=wrapper, **settings))
     found = response_in(tmp_path)
     expected = solve("bcc-paw", Q, **settings)

@@ -45,6 +45,12 @@ def density_in(device: Device, flat: Array, grid: tuple[int, ...]) -> Density:
     return Density(device.xp.reshape(flat[:, :points], (flat.shape[0], *grid)), flat[:, points:])
 
 
+def _deal(rows: int, ranks: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in the order of the ranks that take them in turn, and how many each takes."""
+    takers = np.arange(rows) % ranks
+    return np.argsort(takers, kind="stable"), np.bincount(takers, minlength=ranks)
+
+
 class Orbitals:
     """`data` is (blocks, rows, spins, width). Numbers that belong to the rows are NumPy arrays (blocks, rows, …)."""
 
@@ -119,6 +125,21 @@ class Orbitals:
         """A view in which each spin component is a row."""
         blocks, rows, spins, width = self.data.shape
         return self if spins == 1 else self._like(self._xp.reshape(self.data, (blocks, rows * spins, 1, width)))
+
+    def whole(self) -> "Orbitals":
+        """A copy of these for each rank of the team, with all their plane waves."""
+        size = self.waves.team.size
+        return Orbitals(self.waves.whole, self.waves.to_whole(self.data, np.zeros(size, int), np.full(size, len(self))))
+
+    def dealt(self) -> "Orbitals":
+        """This rank's rows, with all their plane waves, if the ranks of the team take one in turn."""
+        order, counts = _deal(len(self), self.waves.team.size)
+        return Orbitals(self.waves.whole, self.waves.to_whole(self.take(order).data, counts.cumsum() - counts, counts))
+
+    def collected(self, waves: PlaneWaves, rows: int) -> "Orbitals":
+        """The reverse: so many rows, in the team's plane waves."""
+        order, counts = _deal(rows, waves.team.size)
+        return Orbitals(waves, waves.to_shares(self.data, counts)).take(np.argsort(order))
 
     def _flat(self) -> Array:
         blocks, rows, spins, width = self.data.shape

@@ -80,6 +80,13 @@ class Projection:
         other.has_root = False
         return other
 
+    def whole(self) -> "Projection":
+        """The same on each rank of the team, in single precision only."""
+        other = copy(self)
+        other.rows = self.rows.fixed(32).whole()
+        other.waves = other.rows.waves
+        return other
+
     def _each_precision(self, matrices: Array) -> dict[int, Array]:
         return {bits: self._device.cast(matrices, bits) for bits in COMPLEX}
 
