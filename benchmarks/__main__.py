@@ -9,7 +9,7 @@ import aiida_magnon
 from aiida_magnon.engine.kernels.simd import REGISTER
 from benchmarks import __doc__ as description
 from benchmarks.bench import REDUCED, Bench
-from benchmarks.cells import cells, ranks, yig
+from benchmarks.cells import cells, folded, ranks, yig
 from benchmarks.dense import dense
 from benchmarks.figures import goldstone, large, mesh, metal, parallel, peer, production
 from benchmarks.kernels import limit, profile
@@ -17,7 +17,7 @@ from benchmarks.terms import functionals, kinds, libraries
 from benchmarks.views import properties, views
 
 _ENGINE = peer, metal, parallel, mesh, production, large, goldstone, profile, limit
-_OTHERS = functionals, libraries, kinds, dense, views, properties, cells, ranks, yig
+_OTHERS = functionals, libraries, kinds, dense, views, properties, cells, folded, ranks, yig
 TABLES = {table.__name__: table for table in (*_ENGINE, *_OTHERS)}
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=description)

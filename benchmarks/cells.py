@@ -1,4 +1,4 @@
-"""Large cells: one q against pw.x's ground state, the gain from many ranks, and YIG.
+"""Large cells: one q against pw.x's ground state, supercells against small cells, the gain from many ranks, and YIG.
 
 They need pw.x 7.1 or later. NiO needs SSSP, in a folder that MAGNON_PSEUDOS lists as PATH does. Many ranks share the
 cores at hand, and `clock.c` tells how long they would take with a core each; that needs gcc and Open MPI.
@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -17,21 +18,31 @@ import numpy as np
 import aiida_magnon
 from aiida_magnon.formats.report import Report, read_report, report_path
 from aiida_magnon.formats.settings import EngineSettings, write_settings
-from aiida_magnon.spectra import load
+from aiida_magnon.spectra import load_all
 from benchmarks.bench import Bench, timed
 from benchmarks.crystals import CR2O3, NIO, Crystal, garnet
 
 _HERE = Path(__file__).parent
-_CHROMIA: dict[str, Any] = {"q1": 0.5, "omega_max": 100.0}
+_GAMMA = ((0.0, 0.0, 0.0),)
+_CHROMIA: dict[str, Any] = {"q_list": ((0.5, 0.0, 0.0),), "omega_max": 100.0}
+_NICKEL_OXIDE: dict[str, Any] = {"omega_max": 300.0}  # on so few k-points its band reaches 238 meV
 _CELLS: dict[str, tuple[Crystal, dict[str, Any]]] = {
     "Cr2O3-10": (CR2O3, _CHROMIA),
     "Cr2O3-20": (CR2O3.repeated(1, 1, 2), _CHROMIA),
     "Cr2O3-20-displaced": (CR2O3.repeated(1, 1, 2).displaced(0.02), _CHROMIA),
     "Cr2O3-40": (CR2O3.repeated(1, 2, 2), _CHROMIA),
-    "NiO-32": (NIO.repeated(2, 2, 2), {"omega_max": 200.0}),
+    "NiO-4": (NIO, _NICKEL_OXIDE),
+    "NiO-32": (NIO.repeated(2, 2, 2), _NICKEL_OXIDE),
     "YIG": (garnet(), {"omega_max": 150.0}),
 }
+_SUPERCELLS = {  # the small cell, and how it is repeated
+    "Cr2O3-20": ("Cr2O3-10", (1, 1, 2)),
+    "Cr2O3-40": ("Cr2O3-10", (1, 2, 2)),
+    "NiO-32": ("NiO-4", (2, 2, 2)),
+}
 _ENERGY_TOLERANCE = 0.005
+_FOLDED_TOLERANCE = 0.001  # it is a share of the highest magnon, and the lowest is to hold to 0.5 % of itself
+_GOLDSTONE = 0.05  # of the highest magnon, below which a mode has no energy of its own to compare
 
 
 @dataclass(frozen=True)
@@ -39,7 +50,7 @@ class _Run:
     seconds: float  # without the start-up
     megabytes: float  # of all ranks together, with a shared page counted once
     report: Report
-    energies: np.ndarray  # meV
+    energies: np.ndarray  # meV, of all q, in rising order
 
 
 def _ground_state(bench: Bench, name: str) -> tuple[Path, float]:
@@ -67,7 +78,7 @@ def _run(bench: Bench, name: str, ranks: int = 1, **changes: Any) -> _Run:
     outdir = bench.folder / "engine"
     shutil.rmtree(outdir, ignore_errors=True)
     outdir.mkdir(parents=True)
-    values = {"solver": "reduced", "ipol": 0, "q_units": "crystal", "q1": 0.0, "q2": 0.0, "q3": 0.0}
+    values = {"solver": "reduced", "ipol": 0, "q_units": "crystal", "q_list": _GAMMA}
     values |= {"outdir": outdir, "save_dir": _ground_state(bench, name)[0], **_CELLS[name][1], **changes}
     (outdir / "magnon.in").write_text(write_settings(EngineSettings(**values)))  # type: ignore[arg-type]
     command: list[str | Path] = [sys.executable, _HERE / "clocked.py", "-in", "magnon.in"]
@@ -78,7 +89,7 @@ def _run(bench: Bench, name: str, ranks: int = 1, **changes: Any) -> _Run:
     (outdir / "magnon.out").write_text(timed(command, ranks, outdir)[0])
     report = read_report(report_path(outdir, "pwscf"))
     megabytes = np.loadtxt(outdir / "clocks")[:, 3].sum() if ranks > 1 else report.memory_peak
-    energies = np.array([magnon.energy for magnon in load(outdir).magnons()])
+    energies = np.sort([magnon.energy for result in load_all(outdir) for magnon in result.magnons()])
     return _Run(report.seconds - report.timings["start-up"], float(megabytes or 0), report, energies)
 
 
@@ -95,8 +106,22 @@ def _against_pw(bench: Bench, name: str) -> None:
 
 def cells(bench: Bench) -> None:
     for name in _CELLS:
-        if name != "YIG":
+        if name not in ("YIG", "NiO-4"):
             _against_pw(bench, name)
+
+
+def folded(bench: Bench) -> None:
+    for name, (small, repeats) in _SUPERCELLS.items():
+        (q,) = np.array(_CELLS[name][1].get("q_list", _GAMMA))
+        points = tuple(tuple(map(float, (q + shift) / repeats)) for shift in product(*map(range, repeats)))
+        expected = _run(bench, small, q_list=points, energy_tolerance=_FOLDED_TOLERANCE).energies
+        found = _run(bench, name, energy_tolerance=_FOLDED_TOLERANCE).energies
+        magnetic_atoms = sum(label != "O" for label in _CELLS[name][0].labels)
+        if not len(found) == len(expected) == magnetic_atoms:
+            sys.exit(f"{name} lacks magnons: it has {found.round(2)}, and the small cell {expected.round(2)}")
+        counts = expected > _GOLDSTONE * expected[-1]
+        worst = np.abs(found[counts] / expected[counts] - 1).max()
+        print(f"{name}: {counts.sum()} magnons, from {expected[counts][0]:.2f} meV, differ by {worst:.2%} at most")
 
 
 def yig(bench: Bench) -> None:
