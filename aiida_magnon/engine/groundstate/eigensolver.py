@@ -25,10 +25,9 @@ _INNER_GAIN = 5e-3  # by which they try to lower a residual; the outer iteration
 _OVERSHOOT = 0.3  # of the tolerance, at which they aim
 _PASSIVE = 0.4  # of a large block: further states that are kept, but not corrected. They widen the gap above it
 _FEWEST_PASSIVE = 24
-# A few states that are far from their tolerance, mostly the lowest of an empty d shell, are held back by the rough ones
-# just above them. So those are corrected too.
-_FEW = 0.5  # of the block
-_FAR_GAIN = 0.02
+# States that hardly improve, mostly the lowest of an empty d shell, are held back by the rough ones just above them.
+_STALLED = 0.2  # of the last round's worst residual, above which those *helpers* are corrected too
+_WITH_HELPERS = 32  # states that are then corrected in all
 _HELPERS_GAIN = 0.05
 _FAR_OFF = 0.5  # Ry, a residual at which H − ε may not be positive above the block
 _DEPENDENT = 1e-12  # the squared length of a new direction that is only rounding
@@ -183,6 +182,8 @@ class _Davidson:
         self._block = with_spares(wanted.expected)
         self._is_large = self._block * self._length >= LARGE_BLOCK
         self._space = _Subspace(hamiltonian)
+        self._excess = np.inf  # the worst residual of the last round, in units of its tolerance
+        self._has_stalled = False
         self._blind = 0  # plane waves that have been added to a subspace that was too small
 
     def start(self, guess: Orbitals | None, is_orthonormal: bool) -> None:
@@ -210,11 +211,15 @@ class _Davidson:
             self._blind += self._block
 
     def _corrections(
-        self, states: np.ndarray, residuals: Orbitals, energies: np.ndarray, gains: np.ndarray
+        self, states: np.ndarray, residuals: Orbitals, energies: np.ndarray, needed: np.ndarray
     ) -> Orbitals:
-        """Of these rows of a subspace that holds only Ritz vectors, and perhaps of some above them."""
+        """Of these rows of a subspace of Ritz vectors, and of any helpers. needed: each tolerance over its residual."""
         space = self._space
-        room = max(int(_FEW * self._block) - len(states), 0) if gains.min() <= _FAR_GAIN else 0
+        gains = np.maximum(_OVERSHOOT * needed, _INNER_GAIN)
+        excess = 1 / needed.min()
+        self._has_stalled |= excess > max(_STALLED * self._excess, 1 / _STALLED)
+        self._excess = excess
+        room = max(_WITH_HELPERS - len(states), 0) if self._has_stalled and excess > 1 / _STALLED else 0
         if len(helpers := np.arange(states[-1] + 1, len(space))[:room]):
             more = space.images.take(helpers)
             more.add(space.rows.take(helpers), -energies[None, helpers])
@@ -253,8 +258,7 @@ class _Davidson:
 
             residuals = residuals.take(unsettled)
             if self._is_large and np.median(norms) < _FAR_OFF:
-                gains = np.maximum(_OVERSHOOT * tolerances / norms.clip(1e-300), _INNER_GAIN)[unsettled]
-                residuals = self._corrections(unsettled, residuals, energies, gains)
+                residuals = self._corrections(unsettled, residuals, energies, tolerances[unsettled] / norms[unsettled])
             else:
                 residuals = residuals.filtered(self._inverse)
             del vectors
