@@ -39,9 +39,10 @@ sys.exit(main(sys.argv[2:]))
     ("magnet", "hosts", "filled", "settings"),
     [
         ("mixed", [0, 0, 0], 0, {"ipol": 4}),  # PAW, ultrasoft, U and a GGA, on two grids
-        ("iron-one-point", [0, 0, 2], 99, {}),
+        ("iron-one-point", [0, 0, 2], 0, {"use_collinear": False}),
+        ("iron-one-point", [0, 0], 99, {}),
         pytest.param("mixed", [0, 0, 0], 99, {"ipol": 4}, marks=pytest.mark.cluster),
-        pytest.param("iron-one-point", [0, 0, 2], 0, {"use_collinear": False}, marks=pytest.mark.cluster),
+        pytest.param("iron-one-point", [0, 0, 2], 99, {"use_collinear": False}, marks=pytest.mark.cluster),
         pytest.param("paw-spin-orbit", [0, 1, 1, 0, 0], 0, {"device": "numpy"}, marks=pytest.mark.cluster),
         pytest.param("h-v", [0] * 7, 0.6, {}, marks=pytest.mark.cluster),
     ],

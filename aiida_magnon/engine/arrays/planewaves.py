@@ -84,10 +84,10 @@ class PlaneWaves:
         xp = self.device.xp
         size = self.team.size
         rows = int(counts[self.team.rank])
-        width = data.shape[-1]
+        _, _, spins, width = data.shape
         shares = self.team.exchange(self.device.get(data)[0], counts, np.full(size, rows), firsts)
-        whole = xp.permute_dims(self.device.put(shares.reshape(size, rows, self.spins, width)), (1, 2, 0, 3))
-        return xp.reshape(whole, (1, rows, self.spins, size * width))
+        whole = xp.permute_dims(self.device.put(shares.reshape(size, rows, spins, width)), (1, 2, 0, 3))
+        return xp.reshape(whole, (1, rows, spins, size * width))
 
     def to_shares(self, whole: Array, counts: np.ndarray) -> Array:
         """Collective. The reverse: this rank's share of the rows of all ranks, one rank after the other."""
