@@ -72,7 +72,13 @@ def _read_share(file: BinaryIO, share: Share) -> np.ndarray:
 
 def append_archive(path: Path, header: Mapping[str, Any], arrays: Iterable[tuple[str, np.ndarray]]) -> None:
     """header: with the `shares` of each divided array."""
-    with path.open("r+b") as file, zipfile.ZipFile(_at_end(file), "w") as archive:
+    with path.open("r+b") as file:
+        file.seek(0, os.SEEK_END)
+        _write_archive(file, header, arrays)
+
+
+def _write_archive(file: BinaryIO, header: Mapping[str, Any], arrays: Iterable[tuple[str, np.ndarray]]) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
         names = []
         for name, array in arrays:
             names.append(name)
@@ -80,11 +86,6 @@ def append_archive(path: Path, header: Mapping[str, Any], arrays: Iterable[tuple
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
         own = {"format_version": FORMAT_VERSION, "revision": ENGINE_REVISION, "arrays": names}
         archive.writestr("header.json", json.dumps({**header, **own}))
-
-
-def _at_end(file: BinaryIO) -> BinaryIO:
-    file.seek(0, os.SEEK_END)
-    return file
 
 
 def copy_checkpoint(source: Path, path: Path) -> bool:
