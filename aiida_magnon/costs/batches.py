@@ -27,6 +27,7 @@ _SCAN_BYTES = 30e6  # at most, for solving the model at many frequencies
 _SCANNED = 400  # frequencies
 _POLE_FLOPS = 100  # for each pole, round and pair of functions
 _CHAIN_STEPS = 1000  # for which the time is given, if a tolerance is to end the chains
+_HALF_REGISTER = 4  # orbitals
 _PADDING = 1.05  # of the blocks of a batch, to one shape
 
 
@@ -157,5 +158,8 @@ class BatchCosts:
         on_orbitals = 2 * mine * self.states.product_seconds(cell.computed) + mine / batch * core.CALL_SECONDS
         on_fields = self.fields.kernel_seconds(solve) + 2 * self.fields.augmentation_seconds(solve.components)
         products = chain_steps(self._settings) * (1 if is_hermitian else 2)
-        in_real_space = COMPLEX * cells * (mine + 4 * blocks * (cell.occupied > batch))  # with half-empty registers
+        half_empty = (
+            blocks if cell.occupied > batch else mine / batch
+        )  # registers: the last of a k-point, or of a batch
+        in_real_space = COMPLEX * cells * (mine + _HALF_REGISTER * half_empty)
         return SolverCost(memory, in_real_space, products * (on_orbitals / self._threads + on_fields))
