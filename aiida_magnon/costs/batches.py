@@ -19,8 +19,8 @@ _BATCH_CELLS = 200_000
 _ORDERS = 5  # of the series, for the tilts
 _ROWS_IN_STERNHEIMER = 8  # copies of the right-hand sides
 _PRODUCTS_PER_EQUATION = 10  # with H in single precision, those that make its side and its density among them
-_TIGHT = 0.005  # an `energy_tolerance` from which on they take that many
-_LOOSE = 0.02, 0.28  # another, and the share of them that it takes, from the runs of examples/magnets
+_LOOSE = 0.02, 0.28  # an `energy_tolerance`, and the share of them that it takes, from the runs of examples/magnets
+_TIGHTENING = 0.15  # the power of the tolerance by which that share grows, from the benchmark's large cells
 _POLE_COPIES = 2  # of the couplings, while the near ones are sorted into intervals
 _FREQUENCIES_PER_PROBE = 2  # at which the density of the poles is needed
 _SCAN_BYTES = 30e6  # at most, for solving the model at many frequencies
@@ -85,7 +85,9 @@ class BatchCosts:
         rows = max(side, min(room, generators * side))
         making = (self.states.making_projectors() + self._sources + self._target) / team
         packed = (functions.per_round + 2 * _ORDERS * generators) * solve.components * self.fields.packed
-        solving = _ROWS_IN_STERNHEIMER * rows + self.states.whole_copy(team, self._with_duals)
+        solving = _ROWS_IN_STERNHEIMER * rows + self.states.whole_copy(
+            team, self._with_duals, generators * self._cell.occupied
+        )
         own = self._threads * max(solving, making) + on_grid + 2 * one + packed
         return Memory(own) + windows(on_grid / (_ORDERS + 1), self._resources)
 
@@ -127,8 +129,7 @@ class BatchCosts:
         if settings.tolerance or not settings.energy_tolerance:
             return _PRODUCTS_PER_EQUATION
         loose, share = _LOOSE
-        looseness = min(max(math.log(settings.energy_tolerance / _TIGHT, loose / _TIGHT), 0), 1)
-        return _PRODUCTS_PER_EQUATION * share**looseness
+        return _PRODUCTS_PER_EQUATION * min(share * max(loose / settings.energy_tolerance, 1) ** _TIGHTENING, 1)
 
     def _reduced_seconds(self, solve: Solve, functions: Functions, blocks: float) -> float:
         """blocks: as many as one rank alone would do in the same time."""

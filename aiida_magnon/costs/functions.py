@@ -21,6 +21,7 @@ _ROUNDS_FOR_CHARGE = 1.5  # more where the functions have a charge
 _SPARE_ROUNDS = 1  # that the memory allows for, beyond those expected
 _ORDERS_OF_DRIVES = 4  # of the series in ω
 _ORDERS_OF_CORRECTIONS = 2.5
+_MORE_ORDERS_FOR_CHI = 1.3  # times as many, in a large cell
 _RESIDUAL_COPIES = 4  # of those of one probe, beside the candidates and their copy
 _SET_COPIES = {False: 7, True: 11}  # of a new set while it is chosen among twice as many; by whether it has a charge
 _PASSES_PER_FUNCTION = 60  # over its Fourier components, to make it orthonormal and symmetric
@@ -41,6 +42,7 @@ class Functions:
     has_charge: bool  # each correction is split into its charge and its spin
     probes: float  # the most in one round, in units of all drives
     limit: int  # `itermax`
+    converges_chi: bool  # the series of the drives are then in double precision
 
     @classmethod
     def expected(cls, cell: CellSizes, solve: Solve, settings: EngineSettings) -> "Functions":
@@ -54,7 +56,7 @@ class Functions:
         rounds += _ROUNDS_FOR_CHI * (not by_energy) + _ROUNDS_FOR_CHARGE * has_charge
         rounds = min(rounds, max(settings.itermax - tilts, 0) / per_round)
         probes = 1 if by_energy and not cell.is_metal else sum(PROBES) / (1 + solve.is_halved)
-        return cls(fields, tilts, per_round, rounds, has_charge, probes, settings.itermax)
+        return cls(fields, tilts, per_round, rounds, has_charge, probes, settings.itermax, not by_energy)
 
     @property
     def drives(self) -> int:
@@ -85,9 +87,11 @@ class Functions:
 
     @property
     def held(self) -> float:
-        """In functions: themselves, their series in single precision, and the perturbations."""
-        orders = _ORDERS_OF_DRIVES * self.drives + _ORDERS_OF_CORRECTIONS * (self.most - self.drives)
-        return self.most + orders / 2 + self.drives
+        """In functions: themselves, their series, mostly in single precision, and the perturbations."""
+        of_drives = _ORDERS_OF_DRIVES * self.drives / (1 if self.converges_chi else 2)
+        of_corrections = _ORDERS_OF_CORRECTIONS * (self.most - self.drives) / 2
+        series = (of_drives + of_corrections) * (_MORE_ORDERS_FOR_CHI if self.converges_chi else 1)
+        return self.most + series + self.drives
 
     def while_growing(self, function_bytes: float) -> float:
         """In functions, while residuals are measured and their main directions are found. function_bytes: whole."""
