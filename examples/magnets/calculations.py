@@ -7,8 +7,8 @@ from typing import Any
 HERE = Path(__file__).parent
 PROTOCOL = "fast"
 
-# The cheapest first. They are launched together, and stay on the protocol's first k-mesh.
-FIRST_MESH = "--max-refinements", "0"  # La₂CuO₄ and NiCl₂ would go on to a finer one, which takes many hours
+FIRST_MESH = "--max-refinements", "0"  # La₂CuO₄ and NiCl₂ would go on to a finer k-mesh, which takes many hours
+# The cheapest first. They are launched together.
 PLAIN = ("EuO", "RbMnF3", "MnF2", "MnTe", "MnO", "NiO", "NiCl2", "Cr2O3", "Fe2O3", "La2CuO4", "LaMnO3")
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from aiida import engine, orm, plugins
 from ase.neighborlist import neighbor_list
-from calculations import CHROMIA, OTHERS, PROTOCOL, structure
+from calculations import CHROMIA, LOW_CUTOFFS, OTHERS, PROTOCOL, Launch, structure
 from keeping import folder_of, write_facts
 from neutrons import facts_of, mean_at
 
@@ -18,7 +18,7 @@ _REACH = 9.0  # Å; no q-mesh here gives a longer bond
 
 @dataclass(frozen=True)
 class Check:
-    run: str  # whose constants are checked, and whose functional, U and cutoffs are taken
+    run: str  # whose constants are checked, and whose functional and U are taken; also its cutoffs, unless it is plain
     order: str
     moments: dict[str, float] | list[float]
     propagation: tuple[float, float, float] | None = None
@@ -44,6 +44,10 @@ def _rutile(run: str) -> dict[str, Check]:
     }
 
 
+def _manganite(signs: list[int]) -> list[float]:
+    return [*[0] * 4, *(4.0 * sign for sign in signs), *[0] * 12]
+
+
 CHECKS = {
     **_rock_salt("MnO-pbe", {"Mn": 5}),
     **_rock_salt("MnO-lsda", {"Mn": 5}),
@@ -52,11 +56,15 @@ CHECKS = {
     "MnTe-pbe-own": Check("MnTe-pbe", "its own: −2 J₁ − 12 J₃", [5, -5, 0, 0]),
     "Cr2O3-pbe-own": Check("Cr2O3-pbe", "its own: −J₁ − 3 J₂ − J₅", [*CHROMIA, *[0] * 18]),
     "EuO-u8-type-I": Check("EuO-u8", "type I: −8 J₁", {"Eu": 7}, (0, 0, 1)),
+    "LaMnO3-own": Check("LaMnO3", "its own: −2 J across the planes", _manganite([1, -1, -1, 1])),
+    "LaMnO3-chains": Check("LaMnO3", "alternating within the planes: −4 J there", _manganite([1, 1, -1, -1])),
+    "La2CuO4-own": Check("La2CuO4", "its own: −4 J₁", [*[0] * 8, 1, -1, 1, -1, *[0] * 16]),
+    "NiCl2-stripes": Check("NiCl2", "stripes within the layers: −4 (J₁ + J₂)", {"Ni": 2}, (0.5, 0, 0.5)),
 }
 
 
 def _builder(check: Check) -> Any:
-    launch = OTHERS[check.run]
+    launch = OTHERS.get(check.run) or Launch(check.run, "", LOW_CUTOFFS)
     return plugins.WorkflowFactory("magnon.dispersion").get_builder_from_protocol(
         "magnon-engine@localhost",
         "pw@localhost",
