@@ -55,8 +55,8 @@ class BatchCosts:
         self.solver = self._reduced if is_reduced else self._chain
         # Bytes of one block, which is one leg at one k-point.
         self._sources = cell.occupied * cell.orbital_bytes
-        self._with_duals = cell.computed * (1 + (is_reduced and cell.is_augmented))
-        self._target = self._with_duals * cell.orbital_bytes + self.states.projector_bytes
+        with_duals = 1 + (is_reduced and cell.is_augmented)
+        self._target = with_duals * cell.computed * cell.orbital_bytes + self.states.projector_bytes
         # Its transitions from the occupied bands to those that are not full.
         self._poles = cell.occupied * (cell.computed + cell.occupied - 2 * cell.filled) * cell.has_poles
 
@@ -85,10 +85,7 @@ class BatchCosts:
         rows = max(side, min(room, generators * side))
         making = (self.states.making_projectors() + self._sources + self._target) / team
         packed = (functions.per_round + 2 * _ORDERS * generators) * solve.components * self.fields.packed
-        solving = _ROWS_IN_STERNHEIMER * rows + self.states.whole_copy(
-            team, self._with_duals, generators * self._cell.occupied
-        )
-        own = self._threads * max(solving, making) + on_grid + 2 * one + packed
+        own = self._threads * max(_ROWS_IN_STERNHEIMER * rows, making) + on_grid + 2 * one + packed
         return Memory(own) + windows(on_grid / (_ORDERS + 1), self._resources)
 
     def _residuals(self, solve: Solve, functions: Functions, poles: float) -> float:

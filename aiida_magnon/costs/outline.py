@@ -17,6 +17,7 @@ from aiida_magnon.units import MEV_PER_RY
 
 FAR = 8  # these three are the engine's: windows, and Ry, above the occupied bands
 LEAST_HEADROOM = 0.25
+LEAST_WITH_SHELLS = 0.1
 HEADROOM = 0.4  # of the states that shape the compressed basis
 _SMEARING_REACH = 4  # widths
 _BAND_BOTTOM = 0.5  # Ry below the Fermi energy, of the free electrons that the high bands are counted as
@@ -108,7 +109,8 @@ class Outline:
         is_augmented = any(each.is_augmented for each in self.species)
         headroom = 2 * self.smearing
         if settings.solver == "reduced" and settings.basis != "compressed":
-            headroom = max(FAR * (settings.omega_max or 0) / MEV_PER_RY, LEAST_HEADROOM)
+            least = LEAST_WITH_SHELLS if self.hubbard_functions and not self.smearing else LEAST_HEADROOM
+            headroom = max(FAR * (settings.omega_max or 0) / MEV_PER_RY, least)
         return CellSizes(
             self.species,
             self._magnetic_atoms,

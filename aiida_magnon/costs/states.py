@@ -12,8 +12,6 @@ _NUMBERS_PER_RANK = 20_000
 KEPT_PROJECTIONS = 4
 _KEPT_PROJECTION_BYTES = 2e8
 _REAL_SPACE_BYTES = 30e6
-WHOLE_BYTES = 40e6  # of a rank's own copy of a team's operator; a larger one takes long enough to hide its messages
-_FEWEST_DEALT = 4.8  # rows for each rank, with AVX2; twice as many with AVX-512
 _ROWS = 32  # that are on the grid at one time in a small cell
 _REGISTER = 8  # orbitals that are transformed together
 _BLOCKS_IN_DAVIDSON = {"small": 16, "large": 9}  # the subspace, its images, their copies as they grow, the corrections
@@ -67,12 +65,6 @@ class StateCosts:
         between_axes = _REGISTER * one / 3
         return on_grid + between_axes + _REGISTER * cell.orbital_bytes * (_TEAM_COPIES if team > 1 else 1)
 
-    def whole_copy(self, team: int, states: float, rows: float) -> float:
-        """Bytes with which a rank solves its part of the rows above so many states, with a copy in transit."""
-        whole = (states * self._cell.orbital_bytes + self.projector_bytes) / 2
-        is_dealt = team > 1 and whole <= WHOLE_BYTES and rows >= _FEWEST_DEALT * team
-        return whole + self.projector_bytes / 2 if is_dealt else 0.0
-
     def making_projectors(self) -> float:
         """Bytes, while those of one k-point are made."""
         cell = self._cell
@@ -92,8 +84,7 @@ class StateCosts:
         projections = min(tasks, max(KEPT_PROJECTIONS, room) + 1) if is_iterated else 1
         subspace = _SUBSPACE_MATRICES * COMPLEX * self._block**2
         density = 2 * COMPLEX * 2 * cell.spinor_size * cell.orbital_points
-        whole = self.whole_copy(team, self._block, self._block) * (size == "large")
-        return Memory(solving / team + whole + projections * projection + subspace + density)
+        return Memory(solving / team + projections * projection + subspace + density)
 
     def product_seconds(self, bands: float) -> float:
         """H times one orbital in double precision, and its projection off so many bands."""

@@ -13,6 +13,8 @@ import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import accumulate
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -52,6 +54,18 @@ def _messages(array: np.ndarray) -> Iterator[np.ndarray]:
         yield flat[first : first + most]
 
 
+@cache
+def _item_type(size: int) -> Any:
+    """MPI's type for so many bytes, in units of which the counts stay small."""
+    from mpi4py import MPI
+
+    return MPI.BYTE.Create_contiguous(size).Commit()
+
+
+def _ranges(counts: list[int], starts: np.ndarray | None) -> tuple[list[int], list[int]]:
+    return counts, [0, *accumulate(counts[:-1])] if starts is None else starts.tolist()
+
+
 class World:
     """The ranks of a run, or some of them. Without a communicator there is one.
 
@@ -61,8 +75,10 @@ class World:
     def __init__(self, communicator: Any = None) -> None:
         self.communicator = communicator
         if communicator:
+            from mpi4py import MPI
             from mpi4py.util import pkl5
 
+            self._in_place = MPI.IN_PLACE
             self._any_size = pkl5.Intracomm(communicator)
         self.rank: int = communicator.rank if communicator else 0
         self.size: int = communicator.size if communicator else 1
@@ -100,11 +116,9 @@ class World:
     def sum(self, array: np.ndarray) -> np.ndarray:
         """Over the ranks, in place if the array is contiguous."""
         if self.communicator and array.size:
-            from mpi4py import MPI
-
             array = np.asarray(array, order="C")
             for message in _messages(array):
-                self.communicator.Allreduce(MPI.IN_PLACE, message)
+                self.communicator.Allreduce(self._in_place, message)
         return array
 
     def norm(self, array: np.ndarray) -> float:
@@ -134,27 +148,28 @@ class World:
         return first
 
     def exchange(
-        self, items: np.ndarray, sent: np.ndarray, received: np.ndarray, starts: np.ndarray | None = None
+        self,
+        items: np.ndarray,
+        sent: np.ndarray,
+        received: np.ndarray,
+        starts: np.ndarray | None = None,
+        places: np.ndarray | None = None,
     ) -> np.ndarray:
         """Send items to every rank, and return those that came, in the order of their senders.
 
         items: along the first axis; the other axes are alike on all ranks. sent, received: (ranks,) counts of items.
         starts: (ranks,) where those for each rank begin, if they do not simply follow each other.
+        places: the same for those that come. They must leave no gaps.
         """
         if not self.communicator:
             return items
-        from mpi4py import MPI
-
         items = np.ascontiguousarray(items)
-        arrived = np.empty((int(received.sum()), *items.shape[1:]), items.dtype)
-        item_bytes = math.prod(items.shape[1:]) * items.itemsize
-        if item_bytes:
-            item = MPI.BYTE.Create_contiguous(item_bytes).Commit()  # so that the counts stay small
-            starts = np.cumsum(sent) - sent if starts is None else starts
-            outgoing = [items, (sent.tolist(), starts.tolist()), item]
-            incoming = [arrived, (received.tolist(), (np.cumsum(received) - received).tolist()), item]
-            self.communicator.Alltoallv(outgoing, incoming)
-            item.Free()
+        counts = received.tolist()
+        arrived = np.empty((sum(counts), *items.shape[1:]), items.dtype)
+        if item_bytes := math.prod(items.shape[1:]) * items.itemsize:
+            item = _item_type(item_bytes)
+            outgoing = [items, _ranges(sent.tolist(), starts), item]
+            self.communicator.Alltoallv(outgoing, [arrived, _ranges(counts, places), item])
         return arrived
 
     def counts_from(self, sent: np.ndarray) -> np.ndarray:

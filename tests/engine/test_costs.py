@@ -9,7 +9,7 @@ from aiida_magnon.costs import Outline, Resources, Species, batches, compressed,
 from aiida_magnon.costs import outline as outlines
 from aiida_magnon.costs.counting import coarser_meshes
 from aiida_magnon.engine.compressed import basis, couplings, density, exact, ground, sample, training, zone
-from aiida_magnon.engine.driver.job import headroom_of, window_of
+from aiida_magnon.engine.driver import job
 from aiida_magnon.engine.driver.sizing import sizes_of
 from aiida_magnon.engine.groundstate import eigensolver, library
 from aiida_magnon.engine.groundstate.system import analyse
@@ -47,7 +47,7 @@ def test_the_model_has_the_constants_of_the_engine():
     for ours, names in sources.items():
         for name, theirs in names.items():
             assert getattr(ours, name) == getattr(theirs, name), name
-    assert headroom_of(window_of(replace(FAST, omega_max=20))) == outlines.LEAST_HEADROOM
+    assert job._LEAST_HEADROOM == outlines.LEAST_HEADROOM and job._LEAST_WITH_SHELLS == outlines.LEAST_WITH_SHELLS
     assert all(compressed.sample_size(size) == sample.sample_size(size) for size in (50, 200, 600, 1000, 3000))
     for mesh in [(1, 1, 1), (3, 3, 3), (4, 4, 4), (8, 8, 1), (24, 24, 14)]:
         assert coarser_meshes(mesh) == zone.ladder(mesh)[:-1]

@@ -27,6 +27,20 @@ def noise(random, *shape):
     return random.standard_normal((*shape, 2)) @ [1, 1j]
 
 
+@pytest.mark.parametrize(("kind", "allowed"), [(np.complex128, 1e-13), (np.complex64, 1e-5)])
+@pytest.mark.parametrize(("blocks", "rows", "others"), [(1, 7, 12), (1, 12, 7), (1, 1, 0), (2, 7, 12)])
+@pytest.mark.parametrize("device", DEVICES.values())
+def test_products_without_copies(device, blocks, rows, others, kind, allowed):
+    random = np.random.default_rng(2)
+    out, basis = (noise(random, blocks, count, 2, 700).astype(kind) for count in (rows, others))
+    weights = noise(random, blocks, others, rows).astype(kind).mT  # not contiguous
+    products = device.times_adjoint(out.reshape(blocks, rows, 1400), basis.reshape(blocks, others, 1400))
+    assert np.allclose(products, np.einsum("bnsg,bmsg->bnm", out, basis.conj()), 0, 100 * allowed)
+    expected = out + np.einsum("bnm,bmsg->bnsg", weights, basis)
+    device.add_product(out, weights, basis)
+    assert difference(out, expected) < allowed
+
+
 @pytest.mark.parametrize(("grid", "spins"), [((18, 18, 18), 1), ((8, 15, 14), 2), ((11, 32, 25), 1), ((27, 1, 13), 2)])
 @pytest.mark.parametrize(("kind", "allowed"), [(np.complex128, 1e-13), (np.complex64, 3e-6)])
 @pytest.mark.parametrize(("device", "parts"), [("cpu", 1), ("cpu", 3), ("numpy", 1)])

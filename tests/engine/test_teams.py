@@ -22,13 +22,12 @@ REDUCED = {"solver": "reduced", "omega_max": 300, "eta": 10, "ipol": 0}
 IN_TEAMS = """
 import sys
 from aiida_magnon.engine import machines, teams
-from aiida_magnon.engine.groundstate import eigensolver, shifted
+from aiida_magnon.engine.groundstate import eigensolver, system
 from aiida_magnon.engine.main import main
 
 teams._NUMBERS_PER_RANK = 1
 teams._TEAM_OVERHEAD = teams._MEMBER_OVERHEAD = 0.01
 eigensolver.DENSE_SIZE = eigensolver.DENSE_WAVES_PER_STATE = eigensolver.LARGE_BLOCK = 0
-shifted._FILLED_LANES = {filled}  # with 0 the ranks always deal the rows, and with many lanes never
 machines._SMALL_BYTES = 100
 machines._hosts = lambda world: {hosts}
 sys.exit(main(sys.argv[2:]))
@@ -36,19 +35,16 @@ sys.exit(main(sys.argv[2:]))
 
 
 @pytest.mark.parametrize(
-    ("magnet", "hosts", "filled", "settings"),
+    ("magnet", "hosts", "settings"),
     [
-        ("mixed", [0, 0, 0], 0, {"ipol": 4}),  # PAW, ultrasoft, U and a GGA, on two grids
-        ("iron-one-point", [0, 0, 2], 0, {"use_collinear": False}),
-        ("iron-one-point", [0, 0], 99, {}),
-        pytest.param("mixed", [0, 0, 0], 99, {"ipol": 4}, marks=pytest.mark.cluster),
-        pytest.param("iron-one-point", [0, 0, 2], 99, {"use_collinear": False}, marks=pytest.mark.cluster),
-        pytest.param("paw-spin-orbit", [0, 1, 1, 0, 0], 0, {"device": "numpy"}, marks=pytest.mark.cluster),
-        pytest.param("h-v", [0] * 7, 0.6, {}, marks=pytest.mark.cluster),
+        ("mixed", [0, 0, 0], {"ipol": 4}),  # PAW, ultrasoft, U and a GGA, on two grids
+        pytest.param("iron-one-point", [0, 0, 2], {"use_collinear": False}, marks=pytest.mark.cluster),
+        pytest.param("paw-spin-orbit", [0, 1, 1, 0, 0], {"device": "numpy"}, marks=pytest.mark.cluster),
+        pytest.param("h-v", [0] * 7, {}, marks=pytest.mark.cluster),
     ],
 )
-def test_teams_give_the_response_of_one_rank(solve, save, tmp_path, magnet, hosts, filled, settings):
-    wrapper = sys.executable, "-c", IN_TEAMS.format(hosts=hosts, filled=filled)
+def test_teams_give_the_response_of_one_rank(solve, save, tmp_path, magnet, hosts, settings):
+    wrapper = sys.executable, "-c", IN_TEAMS.format(hosts=hosts)
     finish(launch(save(magnet), Q, tmp_path, len(hosts), wrapper=wrapper, **REDUCED | settings))
     found = response_in(tmp_path)
     expected = solve(magnet, Q, **REDUCED | settings)

@@ -6,9 +6,11 @@ import numba
 import numpy as np
 
 from aiida_magnon.engine.arrays.plain import Device
+from aiida_magnon.engine.kernels import gemm
 from aiida_magnon.engine.kernels.sparse import Pattern, add_outer, add_product
 from aiida_magnon.engine.kernels.transform import Grid, Transform, lanes
 
+_LARGE = 5000  # numbers in a matrix, from which on a copy of it costs more than a call of BLAS by its address
 _kernel = numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
 
 
@@ -66,6 +68,11 @@ def _descend(work: tuple[np.ndarray, ...], steps: np.ndarray, inverse: np.ndarra
     return sizes
 
 
+def _is_one_large(*stacks: np.ndarray) -> bool:
+    """Whether each is a single large matrix, and all have one type."""
+    return all(len(stack) == 1 and stack.size >= _LARGE and stack.dtype == stacks[0].dtype for stack in stacks)
+
+
 class SparseCoupling:
     """As `DenseCoupling`."""
 
@@ -96,6 +103,16 @@ class CompiledDevice(Device):
 
     def product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return left @ right
+
+    def times_adjoint(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        if not _is_one_large(left, right):
+            return super().times_adjoint(left, right)
+        return gemm.times_adjoint(left[0], right[0])[None]
+
+    def add_product(self, out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+        if not (_is_one_large(out, right) and left.dtype == out.dtype and out.flags.c_contiguous):
+            return super().add_product(out, left, right)
+        gemm.add_product(out.reshape(out.shape[1], -1), left[0], right.reshape(right.shape[1], -1))
 
     def dots(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.vecdot(left, right).real

@@ -45,12 +45,6 @@ def density_in(device: Device, flat: Array, grid: tuple[int, ...]) -> Density:
     return Density(device.xp.reshape(flat[:, :points], (flat.shape[0], *grid)), flat[:, points:])
 
 
-def _deal(rows: int, ranks: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows in the order of the ranks that take them in turn, and how many each takes."""
-    takers = np.arange(rows) % ranks
-    return np.argsort(takers, kind="stable"), np.bincount(takers, minlength=ranks)
-
-
 class Orbitals:
     """`data` is (blocks, rows, spins, width). Numbers that belong to the rows are NumPy arrays (blocks, rows, …)."""
 
@@ -126,20 +120,12 @@ class Orbitals:
         blocks, rows, spins, width = self.data.shape
         return self if spins == 1 else self._like(self._xp.reshape(self.data, (blocks, rows * spins, 1, width)))
 
-    def whole(self) -> "Orbitals":
-        """A copy of these for each rank of the team, with all their plane waves."""
-        size = self.waves.team.size
-        return Orbitals(self.waves.whole, self.waves.to_whole(self.data, np.zeros(size, int), np.full(size, len(self))))
-
-    def dealt(self) -> "Orbitals":
-        """This rank's rows, with all their plane waves, if the ranks of the team take one in turn."""
-        order, counts = _deal(len(self), self.waves.team.size)
-        return Orbitals(self.waves.whole, self.waves.to_whole(self.take(order).data, counts.cumsum() - counts, counts))
-
-    def collected(self, waves: PlaneWaves, rows: int) -> "Orbitals":
-        """The reverse: so many rows, in the team's plane waves."""
-        order, counts = _deal(rows, waves.team.size)
-        return Orbitals(waves, waves.to_shares(self.data, counts)).take(np.argsort(order))
+    def in_each_spin(self) -> "Orbitals":
+        """A copy of rows that have one component: as spinors that are all up, and then all down."""
+        spinors = Orbitals.zeros(self.waves, self.waves.spins * len(self), self.bits)
+        for spin in range(self.waves.spins):
+            spinors.data[:, spin * len(self) : (spin + 1) * len(self), spin : spin + 1, :] = self.data
+        return spinors
 
     def _flat(self) -> Array:
         blocks, rows, spins, width = self.data.shape
@@ -167,25 +153,20 @@ class Orbitals:
 
     def projections(self, vectors: "Orbitals") -> Array:
         """⟨self_m|vectors_n⟩, (blocks, n, m), on the device."""
-        xp = self._xp
-        if len(self) < len(vectors):  # the smaller of the two is conjugated
-            products = self._device.product(vectors._flat(), xp.conj(self._flat()).mT)
-        else:
-            products = xp.conj(self._device.product(xp.conj(vectors._flat()), self._flat().mT))
-        return self.waves.summed(products)
+        return self.waves.summed(self._device.times_adjoint(vectors._flat(), self._flat()))
 
     def overlaps(self, vectors: "Orbitals") -> np.ndarray:
         """The same on the host."""
         return self._device.get(self.projections(vectors))
 
-    def expanded(self, weights: Array) -> "Orbitals":
-        """Σ_m weights_nm self_m, from (blocks, n, m) on the device and in this precision."""
-        products = self._device.product(weights, self._flat())
-        return self._like(self._xp.reshape(products, (*weights.shape[:2], *self.data.shape[2:])))
+    def add_expanded(self, basis: "Orbitals", weights: Array) -> None:
+        """self_n += Σ_m weights_nm basis_m, from (blocks, n, m) on the device. All have one precision."""
+        self._device.add_product(self.data, weights, basis.data)
 
     def combined(self, weights: np.ndarray) -> "Orbitals":
-        """The same from weights on the host."""
-        return self.expanded(self._numbers(weights))
+        """Σ_m weights_nm self_m, from (blocks, n, m) on the host."""
+        products = self._device.product(self._numbers(weights), self._flat())
+        return self._like(self._xp.reshape(products, (*weights.shape[:2], *self.data.shape[2:])))
 
     def project_out(self, basis: "Orbitals", duals: "Orbitals | None" = None) -> Array:
         """Make these orthogonal to a `basis` of the same precision. Returns their `projections` on it.
@@ -193,7 +174,7 @@ class Orbitals:
         duals: what is subtracted, if the basis is not orthonormal by itself but with these.
         """
         parts = basis.projections(self)
-        self.data -= (basis if duals is None else duals).expanded(parts).data
+        self.add_expanded(basis if duals is None else duals, -parts)
         return parts
 
     def add_local(

@@ -4,6 +4,7 @@ A GPU works through a queue. `put` adds to that queue, but `get` waits until it 
 decision hangs are fetched within a solver.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -79,6 +80,18 @@ class Device:
         if left.shape[0] == right.shape[0] == 1:
             return (left[0, ...] @ right[0, ...])[None, ...]
         return left @ right
+
+    def times_adjoint(self, left: Array, right: Array) -> Array:
+        """left @ right†, of two stacks. The smaller one is conjugated."""
+        xp = self.xp
+        if right.shape[1] < left.shape[1]:
+            return self.product(left, xp.conj(right).mT)
+        return xp.conj(self.product(xp.conj(left), right.mT))
+
+    def add_product(self, out: Array, left: Array, right: Array) -> None:
+        """out += left @ right, of stacks. `out` and `right` may have a further axis, which counts among the columns."""
+        columns = self.xp.reshape(right, (*right.shape[:2], math.prod(right.shape[2:])))
+        out += self.xp.reshape(self.product(left, columns), out.shape)
 
     def dots(self, left: Array, right: Array) -> np.ndarray:
         """Re ⟨left|right⟩ along the last axis. For CuPy, `vecdot` would be a stack of matrix products of order 1."""

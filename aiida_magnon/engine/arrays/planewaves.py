@@ -40,7 +40,6 @@ class PlaneWaves:
         device: Device,
         conjugate: bool = False,
         team: World = ALONE,
-        least_width: int = 0,
     ) -> None:
         assert team.size == 1 or len(bases) == 1
         self.cell = cell
@@ -50,7 +49,7 @@ class PlaneWaves:
         self.conjugate = conjugate
         self.team = team
         longest = max(len(miller) for _, miller in bases)
-        self.width = max(-(-longest // team.size), least_width)
+        self.width = -(-longest // team.size)
         self.own = own_waves(longest, team.size, team.rank)
         self.wavevectors = [k + miller[self.own] for k, miller in bases]  # this rank's k + G, crystal coordinates
 
@@ -70,52 +69,19 @@ class PlaneWaves:
         return array if self.team.size == 1 else self.device.put(self.team.sum(self.device.get(array)))
 
     @cached_property
-    def _undivided(self) -> "PlaneWaves":
-        width = self.width * self.team.size
-        return PlaneWaves(self.cell, self.bases, self.spins, self.device, self.conjugate, least_width=width)
-
-    @property
-    def whole(self) -> "PlaneWaves":
-        """The team's shares side by side, on one rank."""
-        return self if self.team.size == 1 else self._undivided
-
-    def to_whole(self, data: Array, firsts: np.ndarray, counts: np.ndarray) -> Array:
-        """Collective. The data of this rank's rows in `whole`. firsts, counts: (ranks,) the rows of each."""
-        xp = self.device.xp
-        size = self.team.size
-        rows = int(counts[self.team.rank])
-        _, _, spins, width = data.shape
-        shares = self.team.exchange(self.device.get(data)[0], counts, np.full(size, rows), firsts)
-        whole = xp.permute_dims(self.device.put(shares.reshape(size, rows, spins, width)), (1, 2, 0, 3))
-        return xp.reshape(whole, (1, rows, spins, size * width))
-
-    def to_shares(self, whole: Array, counts: np.ndarray) -> Array:
-        """Collective. The reverse: this rank's share of the rows of all ranks, one rank after the other."""
-        xp = self.device.xp
-        size = self.team.size
-        rows = whole.shape[1]
-        width = whole.shape[-1] // size
-        shares = xp.permute_dims(xp.reshape(whole, (rows, self.spins, size, width)), (2, 0, 1, 3))
-        leaving = self.device.get(xp.reshape(shares, (size * rows, self.spins, width)))
-        return self.device.put(self.team.exchange(leaving, np.full(size, rows), counts)[None])
-
-    @cached_property
     def transform(self) -> Any:
-        if self.team.size > 1:
-            return self.whole.transform
         millers = [self.cell.along_grid(-miller if self.conjugate else miller) for _, miller in self.bases]
-        return self.device.transform(self.cell.grid, millers, self.spins, self.width)
+        return self.device.transform(self.cell.grid, millers, self.spins, self.width * self.team.size)
 
     @cached_property
-    def lanes(self) -> dict[int, int]:
-        """Collective at first. By the bits, the orbitals that a transform treats as fast as one."""
+    def _lanes(self) -> dict[int, int]:
         return self.team.agree({bits: self.device.lanes(bits) for bits in (32, 64)})
 
     def spread(self, members: np.ndarray, rows: int, bits: int) -> "Spread":
         """For transforms of the `members` among so many rows in each block. A team transforms all rows."""
         if self.team.size == 1:
             return Spread(self, members, rows, bits)
-        return TeamSpread(self, rows, bits, self.lanes[bits])
+        return TeamSpread(self, rows, bits, self._lanes[bits])
 
 
 class Spread:
@@ -165,22 +131,34 @@ class TeamSpread(Spread):
     def __init__(self, waves: PlaneWaves, rows: int, bits: int, lanes: int) -> None:
         team = waves.team
         self._firsts, self._counts, sharing = _layout(rows, lanes, team.size, waves.device.divides_planes)
+        self._sharing = sharing
+        self._places = self._firsts + rows * (np.arange(team.size) % sharing)  # all rows of one range of planes in turn
         own = int(self._counts[team.rank])
+        self._each = np.full(team.size, own)
         place = team.rank % sharing
         planes = range(*even_bounds(waves.cell.grid[0], sharing)[place : place + 2].tolist())
         super().__init__(waves, np.arange(own if planes else 0), own, bits, planes)
 
     def source(self, data: Array) -> Array:
-        return self._waves.to_whole(data, self._firsts, self._counts)
+        waves = self._waves
+        xp = waves.device.xp
+        size = waves.team.size
+        width = data.shape[-1]
+        shares = waves.team.exchange(waves.device.get(data)[0], self._counts, self._each, starts=self._firsts)
+        whole = xp.permute_dims(waves.device.put(shares.reshape(size, self._rows, waves.spins, width)), (1, 2, 0, 3))
+        return xp.reshape(whole, (1, self._rows, waves.spins, size * width))
 
     def add_to(self, targets: Sequence[Array], add: Callable[[Sequence[Array]], None]) -> None:
         waves = self._waves
-        shape = 1, self._rows, waves.spins, waves.team.size * targets[0].shape[-1]
-        wholes = [waves.device.zeros(shape, self._bits) for _ in targets]
+        device = waves.device
+        xp = device.xp
+        size = waves.team.size
+        _, rows, spins, width = targets[0].shape
+        wholes = [device.zeros((1, self._rows, spins, size * width), self._bits) for _ in targets]
         add(wholes)
         for target, whole in zip(targets, wholes, strict=True):
-            arrived = waves.to_shares(whole, self._counts)
-            start = 0
-            for first, count in zip(self._firsts.tolist(), self._counts.tolist(), strict=True):
-                target[:, first : first + count, ...] += arrived[:, start : start + count, ...]
-                start += count
+            shares = xp.permute_dims(xp.reshape(whole, (self._rows, spins, size, width)), (2, 0, 1, 3))
+            leaving = device.get(xp.reshape(shares, (size * self._rows, spins, width)))
+            arrived = device.put(waves.team.exchange(leaving, self._each, self._counts, places=self._places))
+            for part in range(self._sharing):
+                target[0, ...] += arrived[part * rows : (part + 1) * rows, ...]

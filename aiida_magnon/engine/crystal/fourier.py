@@ -7,7 +7,6 @@ has whole shells of |q + G|, so that symmetry acts on its share alone, and whole
 import math
 from copy import copy
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 import scipy.fft
@@ -203,23 +202,17 @@ class DividedBasis(FieldBasis):
 
         sent, received = self._slab_sizes()
         arrived = self._world.exchange(slab.reshape(n0 * n1 * depth, count), sent, received)
-        field = np.empty((count, lines, n2), complex)
-        for low, high in self._slab_ranges:
-            field[..., low:high] = (
-                arrived[lines * low : lines * high].reshape(lines, high - low, count).transpose(2, 0, 1)
-            )
-        return scipy.fft.ifft(field, norm="forward", overwrite_x=True).reshape(*packed.shape[:-1], *self.shape)
+        field = arrived.take(self._from_slabs, axis=0).reshape(lines, n2, count).transpose(2, 0, 1)
+        return scipy.fft.ifft(field, norm="forward").reshape(*packed.shape[:-1], *self.shape)
 
     def pack(self, field: np.ndarray) -> np.ndarray:
         n0, n1, n2 = self.cell.grid
         count = math.prod(field.shape[:-3])
         lines = self.shape[1]
         depth = self._depths[self._world.rank]
-        spectrum = scipy.fft.fft(field.reshape(count, lines, n2), norm="forward")
+        spectrum = scipy.fft.fft(field.reshape(count, lines, n2).transpose(1, 2, 0), axis=1, norm="forward")
         leaving = np.empty((lines * n2, count), complex)
-        for low, high in self._slab_ranges:
-            part = leaving[lines * low : lines * high].reshape(lines, high - low, count)
-            part[:] = spectrum[..., low:high].transpose(1, 2, 0)
+        leaving[self._from_slabs] = spectrum.reshape(lines * n2, count)
 
         received, sent = self._slab_sizes()
         slab = self._world.exchange(leaving, sent, received).reshape(n0, n1, depth * count)
@@ -229,9 +222,12 @@ class DividedBasis(FieldBasis):
         return packed.reshape(*field.shape[:-3], len(self))
 
     @cached_property
-    def _slab_ranges(self) -> list[tuple[int, int]]:
-        bounds = self._slab_bounds.tolist()
-        return [(low, high) for low, high in pairwise(bounds) if low < high]
+    def _from_slabs(self) -> np.ndarray:
+        """Where each point of this rank's lines stands among the slabs' parts of them, one slab after the other."""
+        lines = self.shape[1]
+        lows = self._slab_bounds[:-1].repeat(self._depths)
+        heights = np.arange(self.cell.grid[2])
+        return (lines * lows + np.arange(lines)[:, None] * self._depths.repeat(self._depths) + heights - lows).ravel()
 
     def own_points(self, field: np.ndarray) -> np.ndarray:
         n0, n1, n2 = self.cell.grid

@@ -20,6 +20,7 @@ from aiida_magnon.formats.settings import DEFAULT_TOLERANCE, EngineSettings
 from aiida_magnon.units import MEV_PER_RY
 
 _LEAST_HEADROOM = 0.25  # Ry
+_LEAST_WITH_SHELLS = 0.1  # Ry, for an insulator with U
 _ROUGHEST_STATES = 1e-6  # Ry, of their residual
 
 
@@ -36,13 +37,15 @@ def window_of(settings: EngineSettings) -> Window | None:
     return window if is_interacting(settings) else window.without_magnons()
 
 
-def headroom_of(window: Window) -> float:
+def headroom_of(window: Window, system: System) -> float:
     """Ry above the occupied bands, up to which the reduced solver takes the transitions one by one.
 
     Eight windows make its series in ω converge quickly. The least value mostly takes in the empty part of a d shell,
     which would double the steps of the Sternheimer equations: their preconditioner takes such states for high ones.
+    A shell with U has `ShellStates` for that. An insulator then only needs to keep a narrow gap out of those equations.
     """
-    return max(FAR * window.omega_max, _LEAST_HEADROOM)
+    has_shells = system.state.hubbard is not None and not system.is_metal
+    return max(FAR * window.omega_max, _LEAST_WITH_SHELLS if has_shells else _LEAST_HEADROOM)
 
 
 def wanted_states(system: System, settings: EngineSettings) -> list[Wanted]:
@@ -53,7 +56,7 @@ def wanted_states(system: System, settings: EngineSettings) -> list[Wanted]:
     # χ at a Goldstone mode needs exact states. Its energy only needs the filled ones so, as refining leaves them.
     may_be_rough = system.spin_orbit or (settings.refine_density and not window.converges_chi)
     precision = window.precision if may_be_rough else window.static_precision
-    return system.wanted(headroom_of(window), float(np.clip(precision, TOLERANCE, _ROUGHEST_STATES)))
+    return system.wanted(headroom_of(window, system), float(np.clip(precision, TOLERANCE, _ROUGHEST_STATES)))
 
 
 def density_goal(settings: EngineSettings) -> float:

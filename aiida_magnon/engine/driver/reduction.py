@@ -94,7 +94,7 @@ class _Reduction:
         self._circumstances = {
             "grid": list(system.cell.grid),
             "symmetry": [self._symmetry.order, bool(self._symmetry.reversal)],
-            "headroom": round(headroom_of(window), 9),
+            "headroom": round(headroom_of(window, system), 9),
             "poles": self._response.has_poles,
             "refined": job.equilibrium.is_refined,
         }

@@ -3,6 +3,7 @@
 Everything here is collective within the team of the Hamiltonian.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,7 +14,9 @@ from aiida_magnon.engine.arrays.orbitals import Orbitals
 from aiida_magnon.engine.arrays.plain import Array, Device
 from aiida_magnon.engine.arrays.planewaves import PlaneWaves
 from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
-from aiida_magnon.engine.groundstate.shifted import ShiftedSolver, precondition
+from aiida_magnon.engine.groundstate.projection import Projection
+from aiida_magnon.engine.groundstate.shells import precondition, shell_states
+from aiida_magnon.engine.groundstate.shifted import ShiftedSolver
 from aiida_magnon.engine.groundstate.wanted import Wanted
 from aiida_magnon.errors import SolverError
 
@@ -135,23 +138,31 @@ class _Subspace:
         self._matrix = np.diag(energies).astype(complex)
 
 
-def _first_guess(hamiltonian: Hamiltonian, count: int, random: np.random.Generator, shells: np.ndarray) -> Orbitals:
-    """The lowest plane waves, which span the free-electron bands, and smoothed projectors, for the d and f shells.
+def _smoothed(projection: Projection, projectors: np.ndarray) -> Orbitals:
+    waves = projection.waves
+    smoothed = projection.rows.take(projectors).filtered(waves.device.put(1 / (1 + waves.kinetic)))
+    smoothed.scale(1 / np.sqrt(np.maximum(smoothed.dots(smoothed), 1e-300)))
+    return smoothed.in_each_spin()
 
-    shells: which of the projectors.
-    """
-    waves = hamiltonian.waves
+
+def _open_shells(projection: Projection) -> Orbitals:
+    """Vectors that resemble the empty states of the d and f shells."""
+    if projection.has_shells:
+        return projection.shell_vectors(64)
+    return _smoothed(projection, np.flatnonzero(projection.momenta >= 2))
+
+
+def _first_guess(waves: PlaneWaves, count: int, random: np.random.Generator, atomic: Sequence[Orbitals]) -> Orbitals:
+    """The lowest plane waves, which span the free-electron bands, and vectors on the atoms."""
     ((k, miller),) = waves.bases
     kinetic = waves.cell.squares(k + miller)
     lowest = np.argsort(kinetic, kind="stable")[: -(-count // waves.spins) + 2]
     envelope = 1 / (1 + kinetic) ** 2
     envelope = envelope[waves.own] * _NOISE / np.linalg.norm(envelope) / np.sqrt(waves.spins)
 
-    smoothed = hamiltonian.projection.rows.take(shells).filtered(waves.device.put(1 / (1 + waves.kinetic)))
-    smoothed.scale(1 / np.sqrt(np.maximum(smoothed.dots(smoothed), 1e-300)))
-    rows = [lowest[:, None] == np.arange(len(kinetic))[waves.own], smoothed.host()[0, :, 0, : len(envelope)]]
-    guess = np.kron(np.eye(waves.spins), np.concatenate(rows))
-    guess = guess.reshape(len(guess), waves.spins, len(envelope))
+    free = np.kron(np.eye(waves.spins), lowest[:, None] == np.arange(len(kinetic))[waves.own])
+    free = free.reshape(len(free), waves.spins, len(envelope)).astype(complex)
+    guess = np.concatenate([free, *(part.host()[0, ..., : len(envelope)] for part in atomic)])
     for row in guess:
         row += envelope * random.standard_normal((waves.spins, 2 * len(envelope))).view(complex)
     return Orbitals.of(waves, [guess])
@@ -166,7 +177,7 @@ def _iterated_corrections(
     precision. So a few steps of conjugate gradients are cheaper than the rounds of Davidson that they save.
     """
     known = states.copy(32)
-    solver = ShiftedSolver(hamiltonian, known, known)
+    solver = ShiftedSolver(hamiltonian, known, known, shell_states(hamiltonian, known, known))
     sizes = solver.sizes(residuals)
     return solver.solve(residuals, energies[None], sizes, sizes * gains**2, _INNER_STEPS)[0].copy(64)
 
@@ -189,16 +200,17 @@ class _Davidson:
     def start(self, guess: Orbitals | None, is_orthonormal: bool) -> None:
         projection = self._hamiltonian.projection
         if guess is None:
-            self._extend_blindly(self._block, np.arange(len(projection.rows)))
+            shells = [_open_shells(projection)] if projection.has_shells else []
+            self._extend_blindly(self._block, [_smoothed(projection, np.arange(len(projection.momenta))), *shells])
         elif is_orthonormal:
             self._space.append(guess)
         else:
             self._space.extend(guess)
             missing = max(self._block - len(guess), 0)
-            self._extend_blindly(missing, projection.open_shells[: None if missing else 0])
+            self._extend_blindly(missing, [_open_shells(projection)] if missing else [])
 
-    def _extend_blindly(self, count: int, shells: np.ndarray) -> None:
-        self._space.extend(_first_guess(self._hamiltonian, count, self._random, shells))
+    def _extend_blindly(self, count: int, atomic: Sequence[Orbitals]) -> None:
+        self._space.extend(_first_guess(self._waves, count, self._random, atomic))
 
     def _ritz(self) -> tuple[np.ndarray, np.ndarray]:
         """As `_Subspace.ritz`, once the subspace holds the wanted states and their spares."""
@@ -207,7 +219,7 @@ class _Davidson:
             self._block = min(with_spares(self._wanted.among(energies)), self._length)
             if len(self._space) >= self._block:
                 return energies, mixing
-            self._extend_blindly(self._block + self._blind, self._hamiltonian.projection.open_shells)
+            self._extend_blindly(self._block + self._blind, [_open_shells(self._hamiltonian.projection)])
             self._blind += self._block
 
     def _corrections(

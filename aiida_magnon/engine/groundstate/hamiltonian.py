@@ -16,8 +16,6 @@ class Hamiltonian:
     """Acts in the precision of its vectors. On conjugated ones it is H*. For S ≠ 1, see `projection`."""
 
     def __init__(self, model: Model, spin: int, projection: Projection) -> None:
-        self._model = model
-        self._spin = spin
         self.projection = projection
         self.waves = waves = projection.waves
         self._potential = model.on_orbitals.on(waves.device)
@@ -28,10 +26,6 @@ class Hamiltonian:
         self._values = waves.device.put(values)
         self._nonlocal: dict[int, Callable[[Array], Array]] = {}
         self._kinetic = {bits: waves.device.put(waves.kinetic.astype(dtype)) for bits, dtype in REAL.items()}
-
-    def whole(self) -> "Hamiltonian":
-        """Collective. The same on each rank of the team, in single precision only."""
-        return Hamiltonian(self._model, self._spin, self.projection.whole())
 
     def _add_nonlocal(self, out: Orbitals, projections: Array, shifts: np.ndarray | None = None) -> None:
         """shifts: times which S − 1 is subtracted."""
@@ -62,9 +56,10 @@ class Hamiltonian:
         return projections
 
     def times(self, vectors: Orbitals) -> Orbitals:
-        """H vectors, for one block."""
+        """H vectors."""
         images = vectors.empty()
-        self.apply(vectors, np.arange(len(vectors)), np.zeros((1, len(vectors))), images)
+        shifts = np.zeros((len(self.waves.bases), len(vectors)))
+        self.apply(vectors, np.arange(shifts.size), shifts, images)
         return images
 
     def matrix(self) -> np.ndarray:

@@ -55,11 +55,8 @@ class Projection:
             if mixing is not None:
                 mixings.append(mixing.conj() if waves.conjugate else mixing)
         self.rows = Orbitals.of(waves, rows)
-        # The rows that resemble the empty states of a d or f shell.
-        has_shells = len(self.rows) > self._count
-        self.open_shells = (
-            np.arange(self._count, len(self.rows)) if has_shells else np.flatnonzero(ions.projectors.momenta >= 2)
-        )
+        self.has_shells = len(self.rows) > self._count
+        self.momenta = ions.projectors.momenta  # the l of the projectors
         self._mixing = self._each_precision(device.put(stack_padded(mixings))) if mixings else None
         self.functions = len(mixings[0]) // waves.spins if mixings else len(self.rows)
         self.has_overlap = charges is not None
@@ -78,13 +75,6 @@ class Projection:
         """The same for vectors that are ψ. What H makes of those is then H ψ."""
         other = copy(self)
         other.has_root = False
-        return other
-
-    def whole(self) -> "Projection":
-        """The same on each rank of the team, in single precision only."""
-        other = copy(self)
-        other.rows = self.rows.fixed(32).whole()
-        other.waves = other.rows.waves
         return other
 
     def _each_precision(self, matrices: Array) -> dict[int, Array]:
@@ -121,7 +111,7 @@ class Projection:
         if self.has_root:
             weights = self._by_spin(self._mixed(self._root[bits], projections[..., : self._count]))
             vectors = vectors.copy()
-            vectors.by_spin().add(self._betas(bits).expanded(weights))
+            vectors.by_spin().add_expanded(self._betas(bits), weights)
             projections += self._xp.reshape(self._device.product(weights, self._gram[bits].mT), projections.shape)
         return vectors, projections if self._mixing is None else self._mixed(self._mixing[bits], projections)
 
@@ -136,7 +126,7 @@ class Projection:
             of_weights = xp.conj(self._device.product(xp.conj(self._by_spin(weights)), self._gram[bits]))
             projections += xp.reshape(of_weights, projections.shape)
             weights[..., : self._count] += self._mixed(self._root[bits], projections)
-        out.by_spin().add(self.rows.fixed(bits).expanded(self._by_spin(weights)))
+        out.by_spin().add_expanded(self.rows.fixed(bits), self._by_spin(weights))
 
     def overlap_weights(self, projections: Array) -> Array:
         """Those of the projectors in (S − 1) ψ, from the projections of ψ. There must be an overlap."""
@@ -149,8 +139,22 @@ class Projection:
         betas = self._betas(orbitals.bits)
         weights = self.overlap_weights(self._onto(betas, orbitals) if projections is None else projections)
         products = orbitals.copy()
-        products.by_spin().add(betas.expanded(self._by_spin(weights)))
+        products.by_spin().add_expanded(betas, self._by_spin(weights))
         return products
+
+    def duals(self, vectors: Orbitals) -> Orbitals:
+        """Those whose plain products with other vectors are the products in which states are orthonormal."""
+        return vectors if self.has_root else self.times_overlap(vectors)
+
+    def shell_vectors(self, bits: int) -> Orbitals:
+        """The atomic orbitals φ of the Hubbard shells, in each spin. Their rows are S φ, unless S mixes the spins."""
+        vectors = self.rows.fixed(bits).view(self._count, len(self.rows)).in_each_spin()
+        if self.has_overlap and self._mixing is None:
+            betas = self._betas(bits)
+            for _ in range(1 if self.has_root else 2):
+                weights = self._mixed(self._root[bits], self._onto(betas, vectors))
+                vectors.by_spin().add_expanded(betas, self._by_spin(weights))
+        return vectors
 
     def vectors(self, orbitals: Orbitals) -> Orbitals:
         """S^½ ψ: the reverse of `orbitals`, in double precision."""
@@ -162,5 +166,5 @@ class Projection:
         of_weights = self._device.product(self._by_spin(weights), self._gram[64][:, : self._count, :].mT)
         projections += self._xp.reshape(of_weights, projections.shape)
         vectors = orbitals.copy()
-        vectors.by_spin().add(betas.expanded(self._by_spin(weights + self._mixed(self._root[64], projections))))
+        vectors.by_spin().add_expanded(betas, self._by_spin(weights + self._mixed(self._root[64], projections)))
         return vectors

@@ -7,6 +7,7 @@ waves, which is orthogonal to those bands. The source orbitals carry the tail's 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from aiida_magnon.engine.groundstate.hamiltonian import Hamiltonian
 from aiida_magnon.engine.groundstate.model import Ions, Model
 from aiida_magnon.engine.groundstate.occupations import Occupations
 from aiida_magnon.engine.groundstate.projection import Projection
+from aiida_magnon.engine.groundstate.shells import ShellStates, shell_states
 from aiida_magnon.engine.groundstate.states import States
 from aiida_magnon.engine.kernels.linear import stack_padded
 from aiida_magnon.engine.parallel import World
@@ -60,6 +62,10 @@ class Target:
             duals = projection.times_overlap(bands, projections)
             projection = projection.on_orbitals()
         return cls(Hamiltonian(model, leg.target_spin, projection), bands, duals)
+
+    @cached_property
+    def shells(self) -> ShellStates | None:
+        return shell_states(self.hamiltonian, self.bands.fixed(32), self.duals.fixed(32))
 
     @property
     def nbytes(self) -> int:

@@ -21,7 +21,8 @@ class TailSolver:
 
     def __init__(self, batch: Batch) -> None:
         self._batch = batch
-        self._solver = ShiftedSolver(batch.hamiltonian, batch.target.bands.fixed(32), batch.target.duals.fixed(32))
+        target = batch.target
+        self._solver = ShiftedSolver(batch.hamiltonian, target.bands.fixed(32), target.duals.fixed(32), target.shells)
 
     def solve(self, tails: Orbitals, tolerance: float) -> Orbitals:
         """(H − ε S)⁻¹ tails, until each band's residual is below `tolerance` times the root mean square of its side.
