@@ -58,6 +58,15 @@ def spectrum(tmp_path, monkeypatch, capsys):
     return run
 
 
+def all_columns(made, solver):
+    """From one run of chains, or from one reduced run for each channel.
+
+    In one run the second channel would take images of the first one's states, which round otherwise as singles.
+    """
+    runs = (4,) if solver == "lanczos" else (0, 3)
+    return np.concatenate([chi(response_in(made(solver, False, ipol)), Z) for ipol in runs], axis=2)
+
+
 def results_in(outdir):
     return {path: path.read_bytes() for name in ("*.h5", "*.beta_gamma_z.*") for path in outdir.rglob(name)}
 
@@ -84,7 +93,7 @@ def test_three_engines_side_by_side(save, made, tmp_path, spectrum, solver):
         finish(process)
     assert "No field along" not in spectrum(outdir)
     assert set(re.findall(r"chi_1_(\d)", Path("pwscf.plot_chi.dat").read_text())) == set("123")
-    assert difference(chi(load(outdir).response, Z), chi(response_in(made(solver, False, 4)), Z)) < 1e-8
+    assert difference(chi(load(outdir).response, Z), all_columns(made, solver)) < 1e-8
     assert not list(outdir.rglob(".*"))
 
 
@@ -106,7 +115,7 @@ def test_three_engines_side_by_side_on_a_mesh_of_their_own(solve, save, tmp_path
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_runs_for_other_columns_add_to_the_result(solve, made, finished, capsys, solver):
-    outdir, whole = finished(solver), chi(response_in(made(solver, False, 4)), Z)
+    outdir, whole = finished(solver), all_columns(made, solver)
     for ipol in (3, 2):
         response = solve(MAGNET, Q, outdir=outdir, ipol=ipol, **SOLVERS[solver])
     assert difference(chi(response, Z), whole) < 1e-8
