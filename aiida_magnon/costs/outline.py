@@ -15,7 +15,7 @@ from aiida_magnon.costs.sizes import BasisSizes, CellSizes, MeshSizes, Sizes, Sp
 from aiida_magnon.formats.settings import EngineSettings, with_trial_window
 from aiida_magnon.units import MEV_PER_RY
 
-FAR = 8  # these three are the engine's: windows, and Ry, above the occupied bands
+FAR = 8  # these four are the engine's: windows, and Ry, above the occupied bands
 LEAST_HEADROOM = 0.25
 LEAST_WITH_SHELLS = 0.1
 HEADROOM = 0.4  # of the states that shape the compressed basis
