@@ -92,6 +92,10 @@ class Outline:
         reach = np.sqrt(cutoff) * np.linalg.norm(self.cell, axis=1) / (2 * np.pi)
         return math.prod(scipy.fft.next_fast_len(2 * int(most) + 1, real=True) for most in reach)
 
+    @property
+    def _is_large(self) -> bool:
+        return self.electrons * self.waves(self.cutoff) >= _LARGE_CELL
+
     @cached_property
     def _magnetic_atoms(self) -> int:
         sizes = np.linalg.norm(self.moments, axis=1)
@@ -109,7 +113,8 @@ class Outline:
         is_augmented = any(each.is_augmented for each in self.species)
         headroom = 2 * self.smearing
         if settings.solver == "reduced" and settings.basis != "compressed":
-            least = LEAST_WITH_SHELLS if self.hubbard_functions and not self.smearing else LEAST_HEADROOM
+            relies_on_shells = self.hubbard_functions and self._is_large and not self.smearing
+            least = LEAST_WITH_SHELLS if relies_on_shells else LEAST_HEADROOM
             headroom = max(FAR * (settings.omega_max or 0) / MEV_PER_RY, least)
         return CellSizes(
             self.species,
@@ -134,7 +139,7 @@ class Outline:
     ) -> tuple[MeshSizes, ...]:
         divisions = settings.k_mesh or self.divisions
         is_reduced = settings.solver == "reduced"
-        if not is_reduced or self.electrons * self.waves(self.cutoff) < _LARGE_CELL:
+        if not (is_reduced and self._is_large):
             turns = Turns(turns.plain, turns.swapping[:0])
         wanted = RegularMesh(divisions, turns).sizes(points, channels, is_reduced and settings.use_symmetry)
         is_from_pw = tuple(divisions) == tuple(self.divisions)

@@ -10,7 +10,7 @@ import numpy as np
 from aiida_magnon.engine.control import Control
 from aiida_magnon.engine.groundstate.equilibrium import Equilibrium
 from aiida_magnon.engine.groundstate.mixing import SELF_CONSISTENT
-from aiida_magnon.engine.groundstate.system import System
+from aiida_magnon.engine.groundstate.system import System, is_large
 from aiida_magnon.engine.groundstate.wanted import TOLERANCE, Wanted
 from aiida_magnon.engine.response.bare import FAR
 from aiida_magnon.engine.response.kernel import Kernel
@@ -20,7 +20,7 @@ from aiida_magnon.formats.settings import DEFAULT_TOLERANCE, EngineSettings
 from aiida_magnon.units import MEV_PER_RY
 
 _LEAST_HEADROOM = 0.25  # Ry
-_LEAST_WITH_SHELLS = 0.1  # Ry, for an insulator with U
+_LEAST_WITH_SHELLS = 0.1  # Ry, for a large insulator with U
 _ROUGHEST_STATES = 1e-6  # Ry, of their residual
 
 
@@ -42,10 +42,11 @@ def headroom_of(window: Window, system: System) -> float:
 
     Eight windows make its series in ω converge quickly. The least value mostly takes in the empty part of a d shell,
     which would double the steps of the Sternheimer equations: their preconditioner takes such states for high ones.
-    A shell with U has `ShellStates` for that. An insulator then only needs to keep a narrow gap out of those equations.
+    A shell with U has `ShellStates` for that. A large insulator, whose empty states are dear, then only keeps a narrow
+    gap out of those equations.
     """
-    has_shells = system.state.hubbard is not None and not system.is_metal
-    return max(FAR * window.omega_max, _LEAST_WITH_SHELLS if has_shells else _LEAST_HEADROOM)
+    relies_on_shells = bool(system.state.hubbard) and is_large(system.state, system.cell) and not system.is_metal
+    return max(FAR * window.omega_max, _LEAST_WITH_SHELLS if relies_on_shells else _LEAST_HEADROOM)
 
 
 def wanted_states(system: System, settings: EngineSettings) -> list[Wanted]:

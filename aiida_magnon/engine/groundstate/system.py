@@ -27,7 +27,7 @@ from aiida_magnon.engine.kernels.grids import cheapest_grid
 from aiida_magnon.formats.groundstate import GroundState
 
 _POINTS_AT_ONCE = 10_000  # of a mesh, whose 27 images each are compared
-_LARGE_CELL = 1e5  # electrons × plane waves, from which on more symmetry is worth a grid other than pw.x's
+_LARGE_CELL = 1e5  # electrons × plane waves, from which on the states cost most: symmetry is then worth another grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,8 +147,8 @@ def _packed_density(state: GroundState) -> tuple[Space, np.ndarray]:
     return space, density
 
 
-def _may_leave_grid(state: GroundState, cell: Cell) -> bool:
-    return state.electrons * cell.waves_below(state.cutoff) >= _LARGE_CELL and not has_spin_orbit(state)
+def is_large(state: GroundState, cell: Cell) -> bool:
+    return state.electrons * cell.waves_below(state.cutoff) >= _LARGE_CELL
 
 
 def analyse(
@@ -187,7 +187,7 @@ def analyse(
     group: Group = [IDENTITY]
     if use_symmetry:
         likely = likely_groups(state, space, density, axis is not None, use_swaps)
-        if may_change_grid and _may_leave_grid(state, cell):
+        if may_change_grid and is_large(state, cell) and not has_spin_orbit(state):
             cell = Cell(cell.vectors, most_symmetric_grid(max(likely, key=len), cell))
             space = Space(space.waves.on_grid_of(cell), space.pairs)
         group = max((confirmed(operations, space, density) for operations in likely), key=len)
