@@ -35,7 +35,7 @@ def manganese_tin():
     return Outline(*crystal, species, 118, 65, 780, True, False, 0, 0.02, (6, 6, 6))
 
 
-def test_the_model_has_the_constants_of_the_engine():
+def test_the_model_has_the_constants_of_the_engine(save):
     sources = {
         batches: {"GRID_BYTES": bare, "ROWS": bare, "WITH_SINGLES": store},
         compressed: {"MATRIX_BYTES": couplings},
@@ -47,7 +47,9 @@ def test_the_model_has_the_constants_of_the_engine():
     for ours, names in sources.items():
         for name, theirs in names.items():
             assert getattr(ours, name) == getattr(theirs, name), name
-    assert job._LEAST_HEADROOM == outlines.LEAST_HEADROOM and job._LEAST_WITH_SHELLS == outlines.LEAST_WITH_SHELLS
+    iron = analyse(read_ground_state(save("fe-tiny")))
+    assert job.headroom_of(job.window_of(replace(FAST, omega_max=20)), iron) == outlines.LEAST_HEADROOM
+    assert job._LEAST_WITH_SHELLS == outlines.LEAST_WITH_SHELLS
     assert all(compressed.sample_size(size) == sample.sample_size(size) for size in (50, 200, 600, 1000, 3000))
     for mesh in [(1, 1, 1), (3, 3, 3), (4, 4, 4), (8, 8, 1), (24, 24, 14)]:
         assert coarser_meshes(mesh) == zone.ladder(mesh)[:-1]

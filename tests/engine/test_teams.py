@@ -38,7 +38,8 @@ sys.exit(main(sys.argv[2:]))
     ("magnet", "hosts", "settings"),
     [
         ("mixed", [0, 0, 0], {"ipol": 4}),  # PAW, ultrasoft, U and a GGA, on two grids
-        pytest.param("iron-one-point", [0, 0, 2], {"use_collinear": False}, marks=pytest.mark.cluster),
+        ("iron-one-point", [0, 0, 2], {"use_collinear": False}),
+        ("iron-one-point", [0, 0], {}),
         pytest.param("paw-spin-orbit", [0, 1, 1, 0, 0], {"device": "numpy"}, marks=pytest.mark.cluster),
         pytest.param("h-v", [0] * 7, {}, marks=pytest.mark.cluster),
     ],

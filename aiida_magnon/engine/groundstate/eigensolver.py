@@ -200,7 +200,7 @@ class _Davidson:
     def start(self, guess: Orbitals | None, is_orthonormal: bool) -> None:
         projection = self._hamiltonian.projection
         if guess is None:
-            shells = [_open_shells(projection)] if projection.has_shells else []
+            shells = [projection.shell_vectors(64)] if projection.has_shells else []
             self._extend_blindly(self._block, [_smoothed(projection, np.arange(len(projection.momenta))), *shells])
         elif is_orthonormal:
             self._space.append(guess)
